@@ -1,0 +1,32 @@
+"""Map solar panels in aerial imagery from yes/no tile labels."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pscnn_ray.errors import InputError
+
+if TYPE_CHECKING:
+    from pscnn_ray.config import Config
+    from pscnn_ray.mapping import map_images
+    from pscnn_ray.pipeline import train
+    from pscnn_ray.scoring import compare, evaluate
+    from pscnn_ray.store.model import load_model
+
+__version__ = "0.1.0"
+__all__ = ["Config", "InputError", "compare", "evaluate", "load_model", "map_images", "train"]
+
+_HOMES = {
+    "Config": "config",
+    "compare": "scoring",
+    "evaluate": "scoring",
+    "load_model": "store.model",
+    "map_images": "mapping",
+    "train": "pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Imported on first use, so that `pscnn --help` answers at once."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,3 @@
+from pscnn_ray.cli import main
+
+main()

@@ -1,0 +1,237 @@
+"""Arguments in, one call out. Nothing heavy is imported until the arguments are known to be good."""
+
+import json
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import pscnn_ray
+from pscnn_ray import InputError, files
+from pscnn_ray.config import Config, MapOptions, Precision, describe
+from pscnn_ray.text import parse_setting, read_settings
+
+app = typer.Typer(
+    help="Map solar panels in aerial imagery from yes/no tile labels. Every path may be local or s3://.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+_PATH = "An image, a folder, a glob or a list of them in a .txt file."
+Out = Annotated[str, Option(metavar="DIR", help="Where results go. The same command again resumes.")]
+ModelPath = Annotated[str, Option("--model", metavar="RUN", help="A run, or its model folder.")]
+Images = Annotated[list[str], Option(metavar="PATH", help=_PATH)]
+Truth = Annotated[
+    str, Option(metavar="PATH", help="Masks named like the images, or a file of polygons.")
+]
+Gsd = Annotated[
+    float | None, Option(metavar="M", help="Metres a pixel, for files with no georeference.")
+]
+Crs = Annotated[
+    str | None, Option(metavar="EPSG:N", help="For files with a position but no coordinate system.")
+]
+Bands = Annotated[str | None, Option(metavar="R,G,B", help="Band numbers, such as 3,2,1.")]
+White = Annotated[float | None, Option(metavar="VALUE", help="The value of white, such as 4095.")]
+Arithmetic = Annotated[Precision, Option(help="auto is the fastest that agreed with float32.")]
+Strict = Annotated[bool, Option("--strict", help="Stop at an image that can't be read.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in --out.")]
+Address = Annotated[str | None, Option(metavar="HOST:PORT", help="A Ray to join, as does RAY_ADDRESS.")]
+Preset = Annotated[str, Option(metavar="NAME", help="default, paper, paper-small or demo.")]
+ConfigFile = Annotated[
+    str | None, Option("--config", metavar="FILE", help="Settings in YAML, JSON or TOML.")
+]
+Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting.")]
+
+
+def _example(command: str) -> str:
+    return f"\b\nExample:\n  pscnn {command}"
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"pscnn-ray {pscnn_ray.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show it.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command(epilog=_example("demo --out pscnn-demo"))
+def demo(out: Out = "pscnn-demo", overwrite: Overwrite = False, address: Address = None) -> None:
+    """Train, map and score on a synthetic town."""
+    from pscnn_ray.demo import demo
+
+    demo(_lasting(out), overwrite, address)
+
+
+@app.command(epilog=_example("train --labels labels.csv --unlabelled orthophotos --out run"))
+def train(
+    labels: Annotated[
+        str, Option(metavar="CSV|DIR|POINTS", help="A table, folders panels/ and none/, or points.")
+    ],
+    out: Out,
+    unlabelled: Annotated[list[str] | None, Option(metavar="PATH", help=_PATH)] = None,
+    preset: Preset = "default",
+    config: ConfigFile = None,
+    settings: Settings = None,
+    gsd: Gsd = None,
+    crs: Crs = None,
+    bands: Bands = None,
+    white: White = None,
+    strict: Strict = False,
+    overwrite: Overwrite = False,
+    address: Address = None,
+) -> None:
+    """Train a model from tiles marked "panels" or "none"."""
+    chosen, numbers = _config(preset, config, settings), _bands(bands)
+    pscnn_ray.train(
+        labels, unlabelled or (), out=_lasting(out), config=chosen, gsd=gsd, crs=crs, bands=numbers,
+        white=white, strict=strict, overwrite=overwrite, address=address,
+    )  # fmt: skip
+
+
+@app.command("map", epilog=_example("map orthophotos --model run --out city --format gpkg"))
+def map_images(
+    images: Annotated[list[str], Argument(metavar="PATH...", help=_PATH)],
+    model: ModelPath,
+    out: Out,
+    formats: Annotated[
+        list[str] | None,
+        Option("--format", metavar="gpkg|geojson", help="Write this as well as GeoParquet."),
+    ] = None,
+    kwp_per_m2: Annotated[
+        float, Option(help="Peak power of a square metre of panel.")
+    ] = MapOptions().kwp_per_m2,
+    tilt: Annotated[float, Option(help="The panels' degrees from the horizontal.")] = MapOptions().tilt,
+    precision: Arithmetic = "auto",
+    probabilities: Annotated[
+        bool, Option("--probabilities", help="Write probability rasters too.")
+    ] = False,
+    gsd: Gsd = None,
+    crs: Crs = None,
+    bands: Bands = None,
+    white: White = None,
+    strict: Strict = False,
+    overwrite: Overwrite = False,
+    address: Address = None,
+) -> None:
+    """Turn imagery into masks and an inventory of installations."""
+    wanted = [name.strip().lower() for entry in formats or () for name in entry.split(",")]
+    pscnn_ray.map_images(
+        images, model=model, out=_lasting(out), formats=wanted, kwp_per_m2=kwp_per_m2, tilt=tilt,
+        precision=precision, probabilities=probabilities, gsd=gsd, crs=crs, bands=_bands(bands),
+        white=white, strict=strict, overwrite=overwrite, address=address,
+    )  # fmt: skip
+
+
+@app.command(
+    epilog=_example("evaluate --model run --images test/images --truth test/masks --out scores")
+)
+def evaluate(
+    model: ModelPath,
+    images: Images,
+    truth: Truth,
+    out: Out,
+    precision: Arithmetic = "auto",
+    gsd: Gsd = None,
+    crs: Crs = None,
+    bands: Bands = None,
+    white: White = None,
+    strict: Strict = False,
+    overwrite: Overwrite = False,
+    address: Address = None,
+) -> None:
+    """Score a model against true masks or polygons."""
+    pscnn_ray.evaluate(
+        model=model, images=images, truth=truth, out=_lasting(out), precision=precision, gsd=gsd, crs=crs,
+        bands=_bands(bands), white=white, strict=strict, overwrite=overwrite, address=address,
+    )  # fmt: skip
+
+
+@app.command(epilog=_example("compare --run run --images test/images --truth test/masks --out table"))
+def compare(
+    run: Annotated[str, Option("--run", metavar="RUN", help="The --out of `pscnn train`.")],
+    images: Images,
+    truth: Truth,
+    out: Out,
+    gsd: Gsd = None,
+    crs: Crs = None,
+    bands: Bands = None,
+    white: White = None,
+    strict: Strict = False,
+    overwrite: Overwrite = False,
+    address: Address = None,
+) -> None:
+    """Rebuild the paper's Table 1: a run beside the baselines."""
+    pscnn_ray.compare(
+        run=run, images=images, truth=truth, out=_lasting(out), gsd=gsd, crs=crs, bands=_bands(bands),
+        white=white, strict=strict, overwrite=overwrite, address=address,
+    )  # fmt: skip
+
+
+@app.command("settings", epilog=_example("settings --preset paper > paper.yaml"))
+def show_settings(
+    preset: Preset = "default", config: ConfigFile = None, settings: Settings = None
+) -> None:
+    """Print every setting of `train` with its meaning, as a file for --config."""
+    for key, value, meaning in describe(_config(preset, config, settings)):
+        print(f"# {meaning}\n{key}: {json.dumps(value)}")
+
+
+def _config(preset: str, path: str | None, settings: list[str] | None) -> Config:
+    saved = read_settings(files.resolve(path)) if path else {}
+    changes = dict(map(parse_setting, settings or ()))
+    try:
+        return Config.preset(preset, saved | changes)
+    except InputError as error:
+        from_file = any(key in str(error) for key in saved.keys() - changes.keys())
+        raise InputError(f"{path}: {error}" if from_file else str(error)) from None
+
+
+def _bands(text: str | None) -> tuple[int, int, int] | None:
+    if text is None:
+        return None
+    try:
+        red, green, blue = map(int, text.split(","))
+    except ValueError:
+        raise InputError(f'--bands "{text}": give three numbers, such as 3,2,1') from None
+    return red, green, blue
+
+
+def _lasting(out: str) -> str:
+    """A Ray job runs in a temporary copy of its folder, so there a relative path starts from home."""
+    path, here = files.resolve(out), os.getcwd()
+    if "/runtime_resources/working_dir_files/" not in path:
+        return path
+    moved = files.resolve(Path.home() / "pscnn-results" / os.path.relpath(path, here).replace("../", ""))
+    print(f"A job's own folder is temporary, so results go to {moved} on the head", flush=True)
+    return moved
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwind, so that our Ray ends too.
+    try:
+        app(arguments, prog_name="pscnn")
+    except InputError as error:
+        _fail(str(error))
+    except PermissionError as error:
+        _fail(f"{error} (check your rights to the file or the bucket)")
+
+
+def _fail(message: str) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(2)

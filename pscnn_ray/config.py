@@ -1,0 +1,354 @@
+"""Typed settings and the presets. The paper's recipe and ours are values of the same settings."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from pscnn_ray.errors import InputError
+
+Backbone = Literal["resnet18", "vgg16", "tiny"]
+Precision = Literal["auto", "int8", "bfloat16", "float16", "float32"]
+
+_RESNET_LAYERS = ("stem", "layer1", "layer2", "layer3", "layer4")
+LAYERS: dict[Backbone, tuple[str, ...]] = {
+    "resnet18": _RESNET_LAYERS,
+    "tiny": _RESNET_LAYERS,
+    "vgg16": ("conv1_2", "conv2_2", "conv3_3", "conv4_3", "conv5_3"),
+}
+EPOCHS_PER_ROUND = 2
+
+
+def _rising(interval: tuple[float, float]) -> tuple[float, float]:
+    if not 0 <= interval[0] < interval[1]:
+        raise ValueError("needs two numbers, the lower first")
+    return interval
+
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Interval = Annotated[tuple[float, float], AfterValidator(_rising)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class Training(Section):
+    optimiser: Literal["adamw", "rmsprop"] = "adamw"
+    """`adamw` follows one cycle; `rmsprop` is the paper's, and follows `decay`."""
+    rate: PositiveFloat = 1e-3
+    """The learning rate: the peak of the cycle, or where the decay starts."""
+    decay: Share = 1.0
+    """Under `rmsprop`, the rate is multiplied by this every `decay_epochs`."""
+    decay_epochs: PositiveInt = 20
+    """Epochs between two steps of the decay."""
+    batch: PositiveInt = 32
+    """Tiles a step, over all workers together."""
+    steps_per_epoch: PositiveInt | None = None
+    """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
+    augment: bool = True
+    """Flips, turns and colour jitter. The paper uses none."""
+
+
+class ClassifierSettings(Training):
+    backbone: Backbone = "resnet18"
+    """The convolutional layers. `tiny` has no pretrained weights."""
+    weights: str | None = "timm/resnet18.a1_in1k"
+    """A Hugging Face name, `torchvision/vgg16`, a file or a folder. `null` starts from scratch."""
+    head: Literal["pooled", "flatten"] = "pooled"
+    """Average pooling and one layer, or the paper's flatten, 256, 256, 2."""
+    steps_per_epoch: PositiveInt | None = 20
+    """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
+    epochs: PositiveInt = 20
+    """How long the classifier trains."""
+
+
+class OpinionSettings(Section):
+    weights: str | None = "facebook/dinov2-small"
+    """A DINOv2 model, by Hugging Face name or folder. `null` does without a second opinion."""
+    patch_m: PositiveFloat = 1.2
+    """The ground that one patch covers."""
+    ask_above: Share = 0.15
+    """It is slow, so it sees only tiles that the classifier scores above this."""
+
+
+class MiningSettings(Section):
+    positive_above: Share = 0.8
+    """An unlabelled tile that scores above this is a positive."""
+    negative_below: Share = 0.25
+    """An unlabelled tile that scores below this may serve as a negative. 0 mines none."""
+    easy_negatives: Share = 0.3
+    """The share kept of negatives that even the classifier alone is sure about."""
+    activation: Literal["layercam", "gradcam"] = "layercam"
+    """How gradients become an activation map."""
+    layers: Annotated[tuple[str, ...], Field(min_length=1)] = ("layer2", "layer3")
+    """The layers whose maps are combined."""
+    views: Annotated[int, Field(ge=1, le=8)] = 2
+    """Flips and turns that a map is averaged over."""
+    doubt: Share = 0.55
+    """Pixels between this share of Otsu's cut and the cut stay out of the loss. 1 leaves none out."""
+
+
+class MapperSettings(Training):
+    architecture: Literal["encoder", "unet"] = "encoder"
+    """A U-Net on the classifier's own layers, or the paper's U-Net from scratch."""
+    width: PositiveInt = 16
+    """Channels at the U-Net's finest level."""
+    loss: Literal["boundary", "weighted"] = "boundary"
+    """Cross entropy, Dice and a pairwise colour term, or the paper's weighted cross entropy."""
+    rate: PositiveFloat = 2e-3
+    """The learning rate: the peak of the cycle, or where the decay starts."""
+    batch: PositiveInt = 16
+    """Tiles a step, over all workers together."""
+    steps_per_epoch: PositiveInt | None = 220
+    """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
+    negative_share: Annotated[float, Field(ge=0, lt=1)] = 7 / 16
+    """The share of a batch that has no panels. With none, a network paints the whole city."""
+    crop_m: PositiveFloat | None = 14.4
+    """Larger tiles are cropped to this, so that a step costs the same for any tile size."""
+    averaging: Annotated[float, Field(ge=0, lt=1)] = 0.99
+    """Decay of the running average of weights that corrects labels and maps. 0 averages nothing."""
+    warmup_epochs: PositiveInt = 3
+    """Epochs on the initial labels."""
+    rounds: NonNegativeInt = 3
+    """Corrections, two epochs apart. The first comes two epochs after the warm-up."""
+
+
+class CorrectionSettings(Section):
+    rule: Literal["arrays", "paper", "off"] = "arrays"
+    """Judge each array, judge each tile by the paper's three checks, or keep the initial labels."""
+    views: Annotated[int, Field(ge=1, le=8)] = 2
+    """Flips and turns that a prediction is averaged over."""
+    size: Interval = (0.01, 0.1)
+    """`paper`: β, the predicted area as a share of the tile."""
+    agreement: Interval = (0.6, 1.4)
+    """`paper`: γ, the predicted area over the initial label's."""
+    stability: Interval = (0.8, 1.2)
+    """`paper`: δ, the predicted area over the previous prediction's."""
+    opening_m: NonNegativeFloat = 0.375
+    """`paper`: the opening's square, 5 pixels of 7.5 cm."""
+    dilation_m: NonNegativeFloat = 0.225
+    """`paper`: the dilation's square, 3 pixels of 7.5 cm."""
+    cut: Annotated[float, Field(gt=0, lt=1)] = 0.35
+    """`arrays`: the probability that outlines an array in the first round. Later rounds keep its area."""
+    support: Interval = (0.1, 0.5)
+    """`arrays`: an array is erased where the second opinion stays below the first number, accepted where it passes the second."""
+
+
+class ScreenSettings(Section):
+    steps: NonNegativeInt = 2000
+    """Training steps of the small network that tells mapping where to look. 0 looks everywhere."""
+    recall: Share = 0.99
+    """The share of the run's own arrays that it must let through."""
+
+
+class MappingSettings(Section):
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.5
+    """A pixel above this probability is panel."""
+    min_area_m2: NonNegativeFloat = 2.0
+    """Smaller arrays are dropped."""
+    min_confidence: Share = 0.85
+    """Arrays with a lower mean probability are dropped."""
+
+    def keeps(self, area_m2: float, confidence: float) -> bool:
+        return area_m2 >= self.min_area_m2 and confidence >= self.min_confidence
+
+
+class Config(Section):
+    """Every setting of a training run. Build one with `Config.preset`."""
+
+    seed: NonNegativeInt = 0
+    """Seeds the held-out split, the initial weights and the order of tiles."""
+    resolution_m: Annotated[float, Field(ge=0.02, le=2)] = 0.15
+    """Metres a pixel that the networks see. All imagery is resampled to it."""
+    holdout: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    """The share of labelled tiles that is kept out of training to check the result."""
+    point_tile_m: Annotated[float, Field(ge=5, le=80)] = 19.2
+    """The side of the tile that is cut around a labelled point."""
+    workers: PositiveInt | None = None
+    """DDP workers. `null` is one for each GPU, up to four, or one on CPUs."""
+    classifier: ClassifierSettings = ClassifierSettings()
+    opinion: OpinionSettings = OpinionSettings()
+    mining: MiningSettings = MiningSettings()
+    mapper: MapperSettings = MapperSettings()
+    correction: CorrectionSettings = CorrectionSettings()
+    screen: ScreenSettings = ScreenSettings()
+    mapping: MappingSettings = MappingSettings()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        known = LAYERS[self.classifier.backbone]
+        if not set(self.mining.layers) <= set(known):
+            raise ValueError(f"mining.layers must be among {', '.join(known)}")
+        if self.mining.negative_below > self.mining.positive_above:
+            raise ValueError("mining.negative_below must not exceed mining.positive_above")
+        return self
+
+    @classmethod
+    def preset(cls, name: str = "default", changes: Mapping[str, Any] | None = None) -> Self:
+        """A preset with changes, whose keys are nested or dotted: `{"mapper.rounds": 6}`."""
+        if name not in PRESETS:
+            raise InputError(f'there is no preset "{name}" (use {", ".join(PRESETS)})')
+        tree: dict[str, Any] = {}
+        for key, value in (PRESETS[name] | flatten(changes or {})).items():
+            section, _, leaf = key.partition(".")
+            if not leaf:
+                tree[section] = value
+            elif isinstance(tree.setdefault(section, {}), dict):
+                tree[section][leaf] = value
+        try:
+            return cls.model_validate(tree)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+
+
+class Options(Section):
+    """Settings that the command line takes as flags."""
+
+    def __init__(self, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            flag = "--" + str(problem["loc"][0]).replace("_", "-")
+            raise InputError(f"{flag} {problem['input']}: {problem['msg']}") from None
+
+
+class ImageOptions(Options):
+    """What to assume where an image file doesn't say."""
+
+    gsd: PositiveFloat | None = None
+    """Metres a pixel, for files with no georeference."""
+    crs: str | None = None
+    """The coordinate system of files that have a position but don't name one."""
+    bands: tuple[PositiveInt, PositiveInt, PositiveInt] | None = None
+    """The numbers of the red, green and blue bands."""
+    white: PositiveFloat | None = None
+    """The value of white."""
+
+
+class MapOptions(Options):
+    """How a map is made and what it writes."""
+
+    kwp_per_m2: Annotated[float, Field(gt=0, le=1)] = 0.2
+    """Peak power of a square metre of panel."""
+    tilt: Annotated[float, Field(ge=0, le=80)] = 20.0
+    """Degrees from the horizontal. A tilted panel is larger than the ground under it."""
+    formats: tuple[Literal["gpkg", "geojson"], ...] = ()
+    """Copies of the inventory beside the GeoParquet."""
+    precision: Precision = "auto"
+    """`auto` is the fastest that the machine supports and that agreed with float32 in training."""
+    probabilities: bool = False
+    """Write each pixel's probability beside the masks."""
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        name = f"{prefix}{key}"
+        flat |= flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+    return flat
+
+
+def describe(section: Section, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
+    """Each setting's dotted key, value and meaning."""
+    for name, field in type(section).model_fields.items():
+        value = getattr(section, name)
+        if isinstance(value, Section):
+            yield from describe(value, f"{name}.")
+        else:
+            yield prefix + name, value, " ".join((field.description or "").split())
+
+
+def explain(error: ValidationError) -> str:
+    """The first thing wrong with some settings, in one line."""
+    problem = error.errors()[0]
+    key = ".".join(map(str, problem["loc"]))
+    message = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "extra_forbidden":
+        return f'there is no setting "{key}" (`pscnn settings` lists them)'
+    return f"setting {key} = {problem['input']!r}: {message}" if key else message
+
+
+_PAPER: dict[str, Any] = {
+    "resolution_m": 0.075,
+    "classifier.backbone": "vgg16",
+    "classifier.weights": "torchvision/vgg16",
+    "classifier.head": "flatten",
+    "classifier.optimiser": "rmsprop",
+    "classifier.rate": 1e-4,
+    "classifier.batch": 16,
+    "classifier.steps_per_epoch": None,
+    "classifier.augment": False,
+    "opinion.weights": None,
+    "mining.positive_above": 0.5,
+    "mining.negative_below": 0.0,
+    "mining.activation": "gradcam",
+    "mining.layers": ("conv4_3",),
+    "mining.views": 1,
+    "mining.doubt": 1.0,
+    "mapper.architecture": "unet",
+    "mapper.width": 64,
+    "mapper.loss": "weighted",
+    "mapper.optimiser": "rmsprop",
+    "mapper.rate": 1e-3,
+    "mapper.decay": 0.8,
+    "mapper.batch": 15,
+    "mapper.steps_per_epoch": None,
+    "mapper.augment": False,
+    "mapper.negative_share": 0.0,
+    "mapper.crop_m": None,
+    "mapper.averaging": 0.0,
+    "mapper.warmup_epochs": 800,
+    "mapper.rounds": 19,  # With the pair that the first check compares, 40 epochs.
+    "correction.rule": "paper",
+    "correction.views": 1,
+    "screen.steps": 0,
+    "mapping.min_area_m2": 0.0,
+    "mapping.min_confidence": 0.0,
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": _PAPER,
+    "paper-small": _PAPER
+    | {
+        "resolution_m": 0.15,
+        "classifier.backbone": "resnet18",
+        "classifier.weights": "timm/resnet18.a1_in1k",
+        "classifier.epochs": 8,
+        "mining.layers": ("layer3",),
+        "mapper.width": 8,
+        "mapper.decay_epochs": 2,
+        "mapper.warmup_epochs": 2,
+        "mapper.rounds": 2,
+    },
+    # The default recipe with nothing to download, for the synthetic town.
+    "demo": {
+        "resolution_m": 0.3,
+        "classifier.backbone": "tiny",
+        "classifier.weights": None,
+        "classifier.rate": 3e-3,
+        "classifier.epochs": 30,
+        "opinion.weights": None,
+        "mining.layers": ("layer1", "layer2"),
+        "mapper.steps_per_epoch": 60,
+        "mapper.crop_m": 19.2,
+        "mapper.rounds": 2,
+        "screen.steps": 500,
+    },
+}

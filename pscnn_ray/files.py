@@ -1,0 +1,154 @@
+"""Files on a local disk or on S3. Every path is a string: absolute, or starting with `s3://`."""
+
+import json
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import fsspec
+
+from pscnn_ray.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def is_remote(path: str) -> bool:
+    return path.startswith("s3://")
+
+
+def resolve(path: PathLike, base: str | None = None) -> str:
+    """Make a path absolute, as Ray's workers have a working folder of their own."""
+    text = os.fspath(path)
+    if is_remote(text):
+        if "@" in text.split("/")[2]:
+            raise InputError("an s3:// path holds credentials: put them in the AWS variables instead")
+        return text.rstrip("/")
+    if "://" in text:
+        raise InputError(f"{text.partition(':')[0]}:// paths can't be read: use local or s3:// ones")
+    text = os.path.expanduser(text)
+    if base and is_remote(base) and not os.path.isabs(text):
+        return "s3://" + os.path.normpath(f"{base.removeprefix('s3://')}/{text}")
+    return os.path.abspath(os.path.join(base or "", text))
+
+
+def resolve_all(paths: PathLike | Iterable[PathLike]) -> list[str]:
+    return [resolve(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+
+
+def filesystem(path: str) -> Any:
+    if not is_remote(path):
+        return fsspec.filesystem("file")
+    return fsspec.filesystem(
+        "s3",
+        use_listings_cache=False,  # Other machines write while we look.
+        default_block_size=2**18,  # A window of a raster is many small reads.
+        config_kwargs={"retries": {"max_attempts": 8, "mode": "standard"}},
+    )
+
+
+def exists(path: str) -> bool:
+    return bool(filesystem(path).exists(path))
+
+
+def is_folder(path: str) -> bool:
+    return bool(filesystem(path).isdir(path))
+
+
+def walk(folder: str) -> dict[str, str]:
+    """Every file under a folder, with a stamp that changes when the file does."""
+    if is_remote(folder):
+        found = filesystem(folder).find(folder, detail=True)
+        return {f"s3://{key}": _stamp(info) for key, info in found.items() if not key.endswith("/")}
+    stamps, seen = {}, set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        folders.sort()
+        if (real := os.path.realpath(parent)) in seen:  # A link back up.
+            folders.clear()
+            continue
+        seen.add(real)
+        stamps |= {f"{parent}/{name}": stamp(f"{parent}/{name}") for name in names}
+    return stamps
+
+
+def stamp(path: str) -> str:
+    try:
+        if is_remote(path):
+            return _stamp(filesystem(path).info(path))
+        status = os.stat(path)
+    except OSError:
+        return "missing"
+    return f"{status.st_size}-{status.st_mtime_ns}"
+
+
+def _stamp(info: dict[str, Any]) -> str:
+    return f"{info['size']}-{info.get('ETag')}"
+
+
+def listing(folder: str, suffix: str = "") -> list[str]:
+    """A folder's own entries, in order. A missing folder has none."""
+    try:
+        names = [os.path.basename(name) for name in filesystem(folder).ls(folder, detail=False)]
+    except FileNotFoundError:
+        return []
+    return [f"{folder}/{name}" for name in sorted(names) if name.endswith(suffix) and name[:1] != "."]
+
+
+def read(path: str, limit: int | None = None) -> bytes:
+    try:
+        if limit and filesystem(path).size(path) > limit:
+            raise InputError(f"{path}: is larger than the limit of {limit // 2**20} MB for such a file")
+        return bytes(filesystem(path).cat_file(path))
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        raise InputError(f"{path}: there is no such file (check the path)") from None
+
+
+def write(path: str, data: bytes) -> None:
+    with writing(path) as draft:
+        Path(draft).write_bytes(data)
+
+
+@contextmanager
+def writing(path: str) -> Iterator[str]:
+    """Yields a local path to write. The file appears at `path` whole, or not at all."""
+    folder, name = os.path.split(path)
+    if not is_remote(path):
+        os.makedirs(folder, exist_ok=True)
+    # Beside the target, so that the rename stays on one disk; hidden, so that readers skip it.
+    scratch = Path(tempfile.gettempdir() if is_remote(path) else folder, f".draft-{uuid.uuid4().hex}")
+    scratch.mkdir()
+    try:
+        yield str(scratch / name)
+        if is_remote(path):
+            filesystem(path).put_file(str(scratch / name), path)
+        else:
+            os.replace(scratch / name, path)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def sweep(folder: str) -> None:
+    """Remove the drafts that killed writers left."""
+    if not is_remote(folder):
+        for draft in list(Path(folder).rglob(".draft-" + "?" * 32)):
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+def remove(path: str) -> None:
+    if exists(path):
+        filesystem(path).rm(path, recursive=True)
+
+
+def read_json(path: str) -> Any:
+    try:
+        return json.loads(read(path))
+    except (json.JSONDecodeError, UnicodeDecodeError):
+        raise InputError(f"{path}: is damaged (restore it, or run the command again)") from None
+
+
+def write_json(path: str, value: Any) -> None:
+    write(path, json.dumps(value, indent=1, allow_nan=False).encode())

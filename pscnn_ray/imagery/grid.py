@@ -1,0 +1,74 @@
+"""Where a raster's pixels lie on the ground."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pyproj
+import shapely
+
+from pscnn_ray.method.arrays import Array
+
+LON_LAT = "EPSG:4326"
+METRES_PER_DEGREE = 111_320
+IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
+_EARTH = pyproj.Geod(ellps="WGS84")
+
+pyproj.network.set_network_enabled(False)
+
+
+@lru_cache(maxsize=64)
+def _transformer(source: str, target: str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def reproject(points: Array, source: str | None, target: str | None) -> Array:
+    """Points shaped (N, 2). Without both coordinate systems they stay as they are."""
+    if source is None or target is None or source == target:
+        return points
+    return np.column_stack(_transformer(source, target).transform(*points.T.tolist()))
+
+
+@dataclass(frozen=True)
+class Grid:
+    width: int
+    height: int
+    crs: str | None
+    transform: tuple[float, ...]
+    """From (column, row) to the coordinate system: a, b, c, d, e, f as in rasterio."""
+    gsd: float | None = None
+    """Metres a pixel, where there is no coordinate system to tell."""
+
+    def to_crs(self, points: Array, crs: str | None) -> Array:
+        """Pixel positions in `crs`. With no georeference they stay pixel positions."""
+        if self.crs is None:
+            return points
+        matrix = np.reshape(self.transform, (2, 3))
+        return reproject(points @ matrix[:, :2].T + matrix[:, 2], self.crs, crs)
+
+    def to_pixels(self, points: Array, crs: str | None) -> Array:
+        if self.crs is None:
+            return points
+        matrix = np.reshape(self.transform, (2, 3))
+        pixels: Array = (reproject(points, crs, self.crs) - matrix[:, 2]) @ np.linalg.inv(
+            matrix[:, :2]
+        ).T
+        return pixels
+
+    def place(self, geometry: shapely.Geometry, crs: str | None = LON_LAT) -> shapely.Geometry:
+        """A geometry, or an array of them, from pixel positions to `crs`."""
+        return shapely.transform(geometry, lambda points: self.to_crs(points, crs))
+
+    def steps(self, at: tuple[float, float] | None = None) -> Array:
+        """Metres (east, north) on the ellipsoid of one step to the right, and of one step down."""
+        if self.gsd is not None:
+            return np.array([[self.gsd, 0], [0, -self.gsd]])
+        start = np.array(at or (self.width / 2, self.height / 2))
+        lon, lat = self.to_crs(start + np.array([[0, 0], [16, 0], [0, 16]]), LON_LAT).T
+        azimuth, _, metres = _EARTH.inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
+        angle = np.radians(azimuth)
+        steps: Array = np.column_stack([np.sin(angle), np.cos(angle)]) * metres[:, None] / 16
+        return steps
+
+    def pixel_area_m2(self, at: tuple[float, float] | None = None) -> float:
+        return abs(float(np.linalg.det(self.steps(at))))

@@ -1,0 +1,92 @@
+"""From probabilities to outlines, and from outlines that touch to whole installations."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+import shapely
+import shapely.affinity
+from rasterio.features import shapes
+
+from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
+from pscnn_ray.method.arrays import Array
+
+REACH_PIXELS = 0.3
+"""Pieces this close are one array: more than rounding, less than the gap of a pixel."""
+SIMPLIFY_PIXELS = 0.75
+
+
+class Found(NamedTuple):
+    outline: shapely.Geometry
+    """In pixel positions, along the pixels' edges."""
+    confidence: float
+
+
+def find_arrays(levels: Array, threshold: float, corner: tuple[int, int] = (0, 0)) -> list[Found]:
+    """The 8-connected arrays in a window of probabilities as bytes, whose top left is at `corner`."""
+    mask = (levels > int(threshold * 255)).view(np.uint8)
+    if not mask.any():
+        return []
+    _, numbered, boxes, _ = cv2.connectedComponentsWithStats(mask, connectivity=8)
+    found = []
+    for number, (left, top, width, height, _) in enumerate(boxes[1:].tolist(), 1):
+        box = slice(top, top + height), slice(left, left + width)
+        inside = numbered[box] == number
+        # Traced 4-connected, as pixels that meet at a corner make no valid single polygon.
+        parts = [shapely.geometry.shape(part) for part, _ in shapes(inside.view(np.uint8), inside, 4)]
+        outline = parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts)
+        placed = shapely.affinity.translate(outline, corner[0] + left, corner[1] + top)
+        found.append(Found(placed, float(levels[box][inside].mean() / 255)))
+    return found
+
+
+def reach_of(grid: Grid, pixel_m: float) -> float:
+    """`REACH_PIXELS` in the units that `grid.place` gives."""
+    return REACH_PIXELS * (pixel_m / METRES_PER_DEGREE if grid.crs else 1)
+
+
+def touching(outlines: Sequence[shapely.Geometry], reaches: Sequence[float]) -> list[list[int]]:
+    """Group outlines that touch, directly or through others. Each group is in rising order."""
+    leader = list(range(len(outlines)))
+
+    def find(n: int) -> int:
+        while leader[n] != n:
+            leader[n] = leader[leader[n]]
+            n = leader[n]
+        return n
+
+    pairs = (
+        shapely.STRtree(outlines).query(outlines, "dwithin", reaches) if outlines else np.empty((2, 0))
+    )
+    for a, b in pairs.T.tolist():
+        leader[find(a)] = find(b)
+    groups = defaultdict(list)
+    for n in range(len(outlines)):
+        groups[find(n)].append(n)
+    return list(groups.values())
+
+
+def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:
+    """The union of outlines from any grids, in the first one's pixels. Overlaps count once."""
+    home, first = pieces[0]
+    if len(pieces) == 1:
+        return first
+    outlines = [
+        outline
+        if grid == home
+        else shapely.transform(grid.place(outline, home.crs), lambda xy: home.to_pixels(xy, home.crs))
+        for grid, outline in pieces
+    ]
+    # Rounding to a 64th of a pixel closes the slivers between files that abut.
+    return shapely.union_all([shapely.set_precision(outline, 1 / 64) for outline in outlines])
+
+
+def simplified(outline: shapely.Geometry, grid: Grid, crs: str | None) -> shapely.MultiPolygon:
+    """A valid outline in `crs`, with the pixels' staircase smoothed."""
+    smooth = outline.simplify(SIMPLIFY_PIXELS)
+    if abs(smooth.area / outline.area - 1) > 0.05:  # A small array would lose its corners.
+        smooth = outline.simplify(0)
+    valid = shapely.make_valid(grid.place(smooth, crs), method="structure", keep_collapsed=False)
+    return shapely.orient_polygons(shapely.multipolygons(shapely.get_parts(valid)))

@@ -1,0 +1,121 @@
+"""A synthetic town for the demo and the tests, with things in it that are easy to mistake for panels."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+import rasterio
+from rasterio.transform import Affine
+
+from pscnn_ray import files
+from pscnn_ray.imagery.source import SYNTHETIC_TAG
+from pscnn_ray.method.arrays import Array
+
+GSD = 0.3
+CRS = "EPSG:25832"
+LOT = 64
+ROAD = 16
+TILE = 64
+_ROOFS = ((168, 92, 70), (150, 146, 140), (196, 188, 172), (124, 84, 66), (66, 64, 64), (84, 80, 76))
+Colour = tuple[float, ...]
+
+
+@dataclass
+class Town:
+    pixels: Array
+    panels: Array
+
+    def _paint(self, corners: Array, colour: Colour, panel: bool = False) -> None:
+        outline = [np.round(corners * 16).astype(np.int32)]
+        cv2.fillPoly(self.pixels, outline, colour, shift=4)
+        cv2.fillPoly(self.panels, outline, (int(panel),), shift=4)
+
+    def build_lot(self, centre: Array, rng: np.random.Generator) -> None:
+        angle = rng.uniform(0, np.pi)
+        axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+
+        def box(left: float, top: float, right: float, bottom: float) -> Array:
+            corners: Array = (
+                centre + np.array([[left, top], [right, top], [right, bottom], [left, bottom]]) @ axes
+            )
+            return corners
+
+        long, wide = rng.uniform(16, 21), rng.uniform(12, 15)
+        roof = np.array(_ROOFS[rng.integers(len(_ROOFS))]) * rng.uniform(0.9, 1.1)
+        if rng.random() < 0.3:
+            self._paint(box(-9, wide + 2, 9, wide + 13), (214, 208, 196))
+            self._paint(box(-7, wide + 4, 7, wide + 11), (56, rng.uniform(140, 190), 214))
+        self._paint(box(-long, -wide, long, wide) + 3, (42, 56, 44))  # The shadow.
+        self._paint(box(-long, -wide, long, 0), tuple(roof * 0.82))
+        self._paint(box(-long, 0, long, wide), tuple(roof))
+        if rng.random() < 0.3:
+            width, depth = rng.uniform(12, 2 * long - 6), rng.uniform(7, wide - 3)
+            left = rng.uniform(2 - long, long - 2 - width)
+            blue = np.array([38, 52, 98]) * rng.uniform(0.8, 1.3)
+            self._paint(box(left, 1.5, left + width, 1.5 + depth), tuple(blue), panel=True)
+            for x in np.arange(left + 4, left + width - 1, 4):
+                self._paint(box(x, 1.5, x, 1.5 + depth), tuple(blue + 26), panel=True)
+        for corner in rng.choice([-27, 27], (rng.integers(3), 2)):
+            self._plant(centre + corner, rng)
+
+    def _plant(self, at: Array, rng: np.random.Generator) -> None:
+        radius = int(rng.integers(4, 8))
+        for shift, colour in ((3, (42, 56, 44)), (0, (52, rng.uniform(84, 110), 50))):
+            centre = (at + shift).astype(int).tolist()
+            cv2.circle(self.pixels, centre, radius, colour, -1)
+            cv2.circle(self.panels, centre, radius, (0,), -1)
+
+
+def draw_town(size: int, seed: int) -> Town:
+    rng = np.random.default_rng(seed)
+    patches = cv2.resize(rng.normal(0, 9, (size // 24 + 2,) * 2), (size, size))[..., None]
+    town = Town(
+        (patches * (1.4, 0.8, 0.8) + (112, 132, 84)).astype(np.uint8), np.zeros((size, size), np.uint8)
+    )
+    block = 2 * LOT + ROAD
+    on_road = np.arange(size) % block < ROAD - 2
+    town.pixels[on_road] = town.pixels[:, on_road] = (104, 104, 108)
+    centres = [start + ROAD + LOT * share for start in range(0, size, block) for share in (0.5, 1.5)]
+    for x in centres:
+        for y in centres:
+            town.build_lot(np.array([x, y]) + rng.uniform(-3, 3, 2), rng)
+    grain = rng.normal(0, 3, (size, size, 1))
+    town.pixels = (cv2.GaussianBlur(town.pixels, (3, 3), 0.5) + grain).clip(0, 255).astype(np.uint8)
+    return town
+
+
+def _write(path: str, image: Array, east: float, north: float) -> None:
+    bands = np.atleast_3d(image).transpose(2, 0, 1)
+    count, height, width = bands.shape
+    transform = Affine(GSD, 0, east, 0, -GSD, north)
+    with (
+        files.writing(path) as draft,
+        rasterio.open(
+            draft, "w", "GTiff", width, height, count, CRS, transform, "uint8", compress="deflate"
+        ) as file,
+    ):
+        file.write(bands)
+        file.update_tags(**{SYNTHETIC_TAG: "yes"})
+
+
+def write_town(folder: str, size: int = 1728, labels: int = 400) -> None:
+    """Three districts: tiles with `labels.csv`, `unlabelled/`, and `images/` to map with its `truth/`."""
+    east, north = 500_000, 5_400_000
+    district = draw_town(size, seed=1)
+    rng = np.random.default_rng(0)
+    rows = ["image,label"]
+    while len(rows) <= labels:
+        row, column = rng.integers(size - TILE, size=2).tolist()
+        window = slice(row, row + TILE), slice(column, column + TILE)
+        share, label = district.panels[window].mean(), len(rows) % 2
+        if share >= 0.01 if label else share == 0:
+            name = f"labelled/{len(rows):04d}.tif"
+            _write(f"{folder}/{name}", district.pixels[window], east + column * GSD, north - row * GSD)
+            rows.append(f"{name},{label}")
+    _write(f"{folder}/unlabelled/district.tif", draw_town(size, seed=2).pixels, east + size * GSD, north)
+    district = draw_town(size * 2 // 3, seed=3)
+    _write(f"{folder}/images/district.tif", district.pixels, east, north - size * GSD)
+    _write(f"{folder}/truth/district.tif", district.panels, east, north - size * GSD)
+    files.write(
+        f"{folder}/labels.csv", "\n".join(rows).encode()
+    )  # Last: it says that the town is whole.

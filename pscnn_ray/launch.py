@@ -1,0 +1,110 @@
+"""Starting or joining Ray, quietly."""
+
+import os
+import secrets
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+
+from pscnn_ray import files
+from pscnn_ray.errors import InputError
+
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "ORT_DISABLE_TELEMETRY": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+}
+_FORWARDED = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_DEFAULT_REGION", "AWS_REGION")
+"""Never credentials: Ray logs and displays a job's environment. Each machine uses its own."""
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+@contextmanager
+def environment(**values: str) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name) if value is None else os.environ.update({name: value})
+
+
+@contextmanager
+def logging_to(path: str) -> Iterator[None]:
+    """Ray prints through `sys.stdout` and `sys.stderr`, from its workers and its own threads."""
+    with ExitStack() as stack:
+        local = stack.enter_context(files.writing(path)) if files.is_remote(path) else path
+        os.makedirs(os.path.dirname(local), exist_ok=True)
+        # Line-buffered and left open, as handlers that are made meanwhile keep hold of it.
+        log = open(local, "a", buffering=1, encoding="utf-8")  # noqa: SIM115
+        terminal = os.dup(2)
+        stack.callback(os.close, terminal)
+        stack.callback(os.dup2, terminal, 2)
+        os.dup2(log.fileno(), 2)  # Its C++ core writes past Python.
+        with redirect_stdout(log), redirect_stderr(log):
+            yield
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[None]:
+    """Use the caller's Ray, or join the one named, or start a private one and end it afterwards."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield
+        return
+    with ExitStack() as stack:
+        stack.enter_context(environment(**QUIET))
+        if address:
+            _join(address)
+        else:
+            stack.enter_context(_private())
+        stack.callback(sys.modules["ray"].shutdown)
+        yield
+
+
+def _join(address: str) -> None:
+    if "://" in address:
+        raise InputError(f"--address {address}: give the head's host:port, or use `ray job submit`")
+    import ray
+
+    variables = QUIET | {name: os.environ[name] for name in _FORWARDED if name in os.environ}
+    try:
+        with environment(RAY_OVERRIDE_JOB_RUNTIME_ENV="1"):
+            ray.init(address, runtime_env={"env_vars": variables})
+    except ConnectionError:
+        raise InputError(f"no Ray answers at {address} (start it, or leave out the address)") from None
+
+
+_TOKEN = secrets.token_hex(32)
+"""One for the process, as Ray reads it only once."""
+
+
+@contextmanager
+def _private() -> Iterator[None]:
+    """A Ray that listens on loopback alone and asks no cloud where it runs."""
+    # Sockets go in here, and their paths must be short.
+    folder = tempfile.mkdtemp(prefix="pscnn", dir="/tmp" if len(tempfile.gettempdir()) > 20 else None)
+    Path(folder, "ray_bootstrap_config.yaml").write_text("{}")
+    workers = QUIET | {"HOME": str(Path.home())}
+    token = os.environ.get("RAY_AUTH_TOKEN", _TOKEN)
+    try:
+        with environment(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_AUTH_TOKEN=token):
+            import ray
+
+            with environment(HOME=folder):
+                ray.init(
+                    "local",
+                    include_dashboard=False,
+                    object_store_memory=2**29,  # Pixels never pass through it.
+                    runtime_env={"env_vars": workers},
+                    _temp_dir=folder,
+                )
+            yield
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,1 @@
+"""Arrays to arrays: networks, activation maps, losses, correction and scores. No Ray, no files."""

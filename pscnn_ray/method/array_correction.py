@@ -1,0 +1,49 @@
+"""Our label correction: an array at a time, with the total area held so that it can't drift."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pscnn_ray.config import CorrectionSettings
+from pscnn_ray.method.arrays import BACKGROUND, IGNORED, PANEL, Array, components, peak_by_array
+from pscnn_ray.method.correction import Decision
+
+RIM = 0.6
+"""Pixels between this share of the cut and the cut stay out of the loss."""
+CUT_RANGE = (0.05, 0.95)
+
+
+class Evidence(NamedTuple):
+    probability: Array
+    """The network's newest prediction."""
+    support: Array
+    """What the second opinion saw when the tile was mined. The network has no say in it."""
+    initial: Array
+
+
+def judge_arrays(tile: Evidence, cut: float, rule: CorrectionSettings) -> tuple[Decision, Array]:
+    """Accept the predicted arrays that have support, erase those with none, ignore those between."""
+    count, numbered = components(tile.probability > cut)
+    peaks = peak_by_array(tile.support, numbered, count)
+    erase_below, accept_above = rule.support
+    verdicts = np.select([peaks > accept_above, peaks > erase_below], [PANEL, IGNORED], BACKGROUND)
+    if PANEL not in verdicts:
+        return Decision.RESTORE, tile.initial
+    label = verdicts.astype(np.uint8)[numbered]
+    missed = (tile.initial == PANEL) & (tile.support > accept_above)
+    label[(numbered == 0) & ((tile.probability > RIM * cut) | missed)] = IGNORED
+    return Decision.ACCEPT, label
+
+
+def cut_that_holds(tiles: Sequence[Evidence], area: int, rule: CorrectionSettings) -> float:
+    """The cut at which the labels of these tiles add up to `area`.
+
+    A network that learns from its own outlines widens or narrows them a little each round.
+    """
+    low, high = CUT_RANGE
+    for _ in range(9):
+        cut = (low + high) / 2
+        total = sum(np.count_nonzero(judge_arrays(tile, cut, rule)[1] == PANEL) for tile in tiles)
+        low, high = (cut, high) if total > area else (low, cut)
+    return (low + high) / 2

@@ -1,0 +1,65 @@
+"""The vocabulary of the method: array types, label values and arrays of panels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Predict = Callable[[Array], Array]
+"""Tiles, as uint8 (N, H, W, 3), to a number for each tile, patch or pixel."""
+
+BACKGROUND, PANEL, IGNORED = 0, 1, 255
+STRIDE = 16
+"""Every network takes sides that are a multiple of this."""
+
+
+def components(mask: Array) -> tuple[int, Array]:
+    """Number the 8-connected arrays of a mask from 1. Returns their count and the numbered image."""
+    count, numbered = cv2.connectedComponents(mask.astype(np.uint8), connectivity=8)
+    return count - 1, numbered
+
+
+def peak_by_array(values: Array, numbered: Array, count: int) -> Array:
+    """The highest value under each numbered array; entry 0, the background's, is 0."""
+    peaks = np.zeros(count + 1, np.float32)
+    inside = numbered > 0
+    np.maximum.at(peaks, numbered[inside], values[inside])
+    return peaks
+
+
+def resize(image: Array, height: int, width: int) -> Array:
+    """Average when shrinking, interpolate when enlarging."""
+    if image.shape[:2] == (height, width):
+        return image
+    shrinking = height * width < image.shape[0] * image.shape[1]
+    how = cv2.INTER_AREA if shrinking else cv2.INTER_LINEAR
+    return cv2.resize(image, (width, height), interpolation=how)
+
+
+def mirror_pad(image: Array, height: int, width: int) -> Array:
+    """Extend an image by its mirror image, which neither adds panels to a tile nor removes any."""
+    below, right = height - image.shape[0], width - image.shape[1]
+    if below == right == 0:
+        return image
+    return cv2.copyMakeBorder(image, 0, below, 0, right, cv2.BORDER_REFLECT)
+
+
+def round_up(size: float, multiple: int = STRIDE) -> int:
+    return max(1, -(-round(size) // multiple)) * multiple
+
+
+def sigmoid(logits: Array) -> Array:
+    probability: Array = (1 + np.tanh(logits / 2)) / 2
+    return probability
+
+
+def to_bytes(probability: Array) -> Array:
+    return (probability * 255 + 0.5).astype(np.uint8)
+
+
+def to_levels(logits: Array) -> Array:
+    """Log odds to probabilities as bytes."""
+    return to_bytes(sigmoid(logits))

@@ -1,0 +1,90 @@
+"""Panel probabilities for a window of any size: screen all of it, then map around the candidates."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import cv2
+import numpy as np
+
+from pscnn_ray.method.arrays import STRIDE, Array, Predict, mirror_pad, resize, round_up, to_levels
+from pscnn_ray.method.views import north_up_view, unview, view
+
+SCREEN_SHRINK = 2
+"""The screen sees imagery this much coarser. One of its cells is `STRIDE` of the mapper's pixels."""
+MARGIN_CELLS = 1
+CROP_CELLS = 40
+SEAM_CELLS = 3
+"""Context on each side of a cut that may pass through an array."""
+
+Region = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """Both networks give log odds."""
+
+    mapper: Predict
+    screen: Predict | None
+    screen_cut: float
+    resolution_m: float
+
+    def __call__(self, pixels: Array, missing: Array, steps: Array) -> Array:
+        """Probabilities as bytes. `steps` are the metres (east, north) of a pixel across and down."""
+        # North up, so that the order in which a file stores its pixels doesn't change the answer.
+        turn, transposed = north_up_view(steps)
+        pixel_m = np.linalg.norm(steps, axis=1)[:: 1 if transposed else -1]
+        pixels, missing = view(pixels[None], turn)[0], view(missing[None], turn)[0]
+        coarse = np.maximum(1, np.round(pixel_m * missing.shape / self.resolution_m / SCREEN_SHRINK))
+        height, width = (int(size) * SCREEN_SHRINK for size in coarse)
+
+        levels = np.zeros((round_up(height), round_up(width)), np.uint8)
+        wanted = self._candidates(pixels, missing, height, width)
+        if wanted.any():
+            self._map(mirror_pad(resize(pixels, height, width), *levels.shape), wanted, levels)
+        return unview(resize(levels[:height, :width], *missing.shape)[None], turn)[0]
+
+    def _candidates(self, pixels: Array, missing: Array, height: int, width: int) -> Array:
+        rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE
+        wanted = np.ones((rows, columns), bool)
+        if missing.any():
+            wanted = _widen(resize((~missing).astype(np.float32), rows, columns) > 0) > 0
+        if self.screen and wanted.any():
+            cell = STRIDE // SCREEN_SHRINK
+            small = resize(pixels, height // SCREEN_SHRINK, width // SCREEN_SHRINK)
+            logits = self.screen(mirror_pad(small, rows * cell, columns * cell)[None])[0]
+            wanted &= logits > self.screen_cut
+        return wanted
+
+    def _map(self, pixels: Array, wanted: Array, levels: Array) -> None:
+        by_shape = defaultdict(list)
+        for seen, kept in _crops(wanted):
+            by_shape[pixels[seen].shape].append((seen, kept))
+        for crops in by_shape.values():
+            results = to_levels(self.mapper(np.stack([pixels[seen] for seen, _ in crops])))
+            for (seen, kept), result in zip(crops, results, strict=True):
+                np.maximum(levels[seen][kept], result[kept], out=levels[seen][kept])
+
+
+def _widen(cells: Array) -> Array:
+    return cv2.dilate(cells.astype(np.uint8), np.ones((2 * MARGIN_CELLS + 1,) * 2, np.uint8))
+
+
+def _crops(wanted: Array) -> Iterator[tuple[Region, Region]]:
+    """For each crop, what the mapper sees, and which part of that is kept."""
+    for left, top, width, height, _ in cv2.connectedComponentsWithStats(_widen(wanted), connectivity=4)[
+        2
+    ][1:]:
+        for (rows, kept_rows), (columns, kept_columns) in product(
+            _spans(top, height), _spans(left, width)
+        ):
+            yield (rows, columns), (kept_rows, kept_columns)
+
+
+def _spans(start: int, length: int) -> Iterator[tuple[slice, slice]]:
+    end = start + length
+    for first in range(start, end, CROP_CELLS):
+        last = min(first + CROP_CELLS, end)
+        low, high = max(start, first - SEAM_CELLS), min(end, last + SEAM_CELLS)
+        yield slice(low * STRIDE, high * STRIDE), slice((first - low) * STRIDE, (last - low) * STRIDE)

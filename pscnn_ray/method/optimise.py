@@ -1,0 +1,68 @@
+"""One optimiser step, with its schedule, in mixed precision where the device has it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pscnn_ray.config import Training
+from pscnn_ray.method.devices import autocast, fast_dtype
+
+
+def learning_rate(settings: Training, step: int, steps_per_epoch: int, epochs: int) -> float:
+    if settings.optimiser == "rmsprop":
+        return settings.rate * settings.decay ** (step // steps_per_epoch // settings.decay_epochs)
+    progress, peak = (step + 0.5) / (steps_per_epoch * epochs), 0.1
+    if progress < peak:
+        return settings.rate * progress / peak
+    return settings.rate * (1 + math.cos(math.pi * (progress - peak) / (1 - peak))) / 2
+
+
+class Learner:
+    def __init__(
+        self, network: nn.Module, settings: Training, steps_per_epoch: int, epochs: int
+    ) -> None:
+        self.network, self.settings = network, settings
+        self.steps_per_epoch, self.epochs = steps_per_epoch, epochs
+        self.steps = 0
+        parameters = [p for p in network.parameters() if p.requires_grad]
+        self.device = parameters[0].device
+        self.dtype = fast_dtype(self.device)
+        self.scaler = torch.GradScaler(self.device.type, enabled=self.dtype == torch.float16)
+        self.optimiser = (
+            # The paper ran on TensorFlow, whose RMSprop forgets at 0.9 where torch's does at 0.99.
+            torch.optim.RMSprop(parameters, alpha=0.9)
+            if settings.optimiser == "rmsprop"
+            else torch.optim.AdamW(parameters, weight_decay=0.02, fused=True)
+        )
+
+    def step(self, inputs: Tensor, loss_of: Callable[[Tensor], Tensor]) -> float:
+        """Learn from one batch, given the loss as a function of the network's output."""
+        for group in self.optimiser.param_groups:
+            group["lr"] = learning_rate(self.settings, self.steps, self.steps_per_epoch, self.epochs)
+        with autocast(self.device, self.dtype):
+            outputs = self.network(inputs)
+        loss = loss_of(outputs.float())
+        self.optimiser.zero_grad()
+        torch.autograd.backward(self.scaler.scale(loss))
+        self.scaler.step(self.optimiser)
+        self.scaler.update()
+        self.steps += 1
+        return loss.item()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"steps": self.steps, "optimiser": self.optimiser.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.steps = state["steps"]
+        self.optimiser.load_state_dict(state["optimiser"])
+
+
+def blend(average: nn.Module, network: nn.Module, decay: float, steps: int) -> None:
+    """Move a running average of weights towards the network's, quickly in the first steps."""
+    weight = 1 - min(decay, steps / (steps + 9))
+    pairs = zip(average.state_dict().values(), network.state_dict().values(), strict=True)
+    for mean, newest in pairs:
+        mean.lerp_(newest, weight) if mean.is_floating_point() else mean.copy_(newest)

@@ -1,0 +1,27 @@
+"""From an activation map to a pseudo label, by Otsu's method."""
+
+import numpy as np
+from skimage.filters import threshold_otsu
+
+from pscnn_ray.method.arrays import IGNORED, PANEL, Array, resize
+
+
+def otsu_cut(values: Array) -> float:
+    """Otsu's threshold. Nothing lies above it in a flat map."""
+    return float(values.max() if np.ptp(values) < 1e-6 else threshold_otsu(values))
+
+
+def fuse(activation: Array, opinion: Array) -> Array:
+    """The geometric mean: the classifier's sharp edges, where the second opinion agrees."""
+    fused: Array = np.sqrt(activation * resize(opinion, *activation.shape))
+    return fused
+
+
+def pseudo_label(activation: Array, doubt: float = 1.0) -> Array:
+    """Panel above Otsu's cut, and ignored between `doubt` times the cut and the cut."""
+    cut = otsu_cut(activation)
+    label = np.zeros(activation.shape, np.uint8)
+    if (activation > cut).any():
+        label[activation > doubt * cut] = IGNORED
+        label[activation > cut] = PANEL
+    return label

@@ -1,0 +1,80 @@
+"""The mapping networks (the paper's section II-C). Both turn tiles into log odds for each pixel."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import interpolate, max_pool2d
+
+from pscnn_ray.config import Backbone
+from pscnn_ray.method.backbones import CHANNELS, Normalise, build_backbone, convolution
+
+
+def _double_convolution(inputs: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, 3, padding=1),
+        nn.ReLU(inplace=True),
+        nn.Conv2d(outputs, outputs, 3, padding=1),
+        nn.ReLU(inplace=True),
+    )
+
+
+class PaperUNet(nn.Module):
+    """Four levels from `width` to 16 times `width` channels, with no normalisation layers."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        widths = [width * 2**level for level in range(5)]
+        rising = list(pairwise(reversed(widths)))
+        self.normalise = Normalise()
+        self.down = nn.ModuleList(_double_convolution(a, b) for a, b in pairwise([3, *widths]))
+        self.up = nn.ModuleList(nn.ConvTranspose2d(a, b, 3, 2, 1, 1) for a, b in rising)
+        self.merge = nn.ModuleList(_double_convolution(a, b) for a, b in rising)
+        self.head = nn.Conv2d(width, 2, 1)
+        for layer in self.modules():
+            if isinstance(layer, nn.Conv2d) and layer is not self.head:
+                nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        features = self.normalise(pixels)
+        skips: list[Tensor] = []
+        for block in self.down:
+            features = block(max_pool2d(features, 2) if skips else features)
+            skips.append(features)
+        for up, merge, skip in zip(self.up, self.merge, skips[-2::-1], strict=True):
+            features = merge(torch.cat([up(features), skip], 1))
+        # The sigmoid of this difference is the softmax's panel channel, the paper's f0.
+        scores: Tensor = self.head(features)
+        return scores[:, 0] - scores[:, 1]
+
+
+class EncoderUNet(nn.Module):
+    """The classifier's first four stages, and one convolution a level back up."""
+
+    def __init__(self, backbone: Backbone, width: int) -> None:
+        super().__init__()
+        *skips, deepest = CHANNELS[backbone][:4]
+        widths = (4 * width, 2 * width, width)
+        self.normalise = Normalise()
+        self.stages = build_backbone(backbone)[:4]
+        self.merge = nn.ModuleList(
+            convolution(below + skip, outputs)
+            for below, skip, outputs in zip((deepest, *widths), skips[::-1], widths, strict=False)
+        )
+        self.head = nn.Conv2d(width, 1, 1)
+        nn.init.constant_(self.head.get_parameter("bias"), -3.0)  # Panels are rare.
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        features = self.normalise(pixels)
+        skips = []
+        for stage in self.stages:
+            features = stage(features)
+            skips.append(features)
+        for merge, skip in zip(self.merge, skips[-2::-1], strict=True):
+            features = merge(torch.cat([interpolate(features, scale_factor=2.0), skip], 1))
+        logits: Tensor = interpolate(self.head(features).float(), pixels.shape[-2:], mode="bilinear")
+        return logits[:, 0]
+
+
+def build_mapper(architecture: str, backbone: Backbone, width: int) -> PaperUNet | EncoderUNet:
+    return PaperUNet(width) if architecture == "unet" else EncoderUNet(backbone, width)

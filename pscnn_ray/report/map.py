@@ -1,0 +1,99 @@
+"""The report of a map. It streams the installations, and keeps only those that it shows."""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import shapely
+
+from pscnn_ray.imagery.gdal import opened
+from pscnn_ray.imagery.raster import read
+from pscnn_ray.imagery.source import Source
+from pscnn_ray.imagery.windows import Window
+from pscnn_ray.iterate import chunked
+from pscnn_ray.method.arrays import Array
+from pscnn_ray.report.overview import Overview
+from pscnn_ray.report.page import chart, outlined, picture, write_page
+from pscnn_ray.store.tables import Row
+from pscnn_ray.store.work import Part, Work
+
+DRAWN = 15_000
+CORNERS_DRAWN = 12
+CROPS = 12
+MAX_CROP = 2048
+SIZE_CLASSES = (0, 5, 10, 20, 50, 100, 500, np.inf)
+
+
+def write_map_report(
+    path: str, summary: dict[str, Any], work: Work, parts: Sequence[Part], names: dict[Source, str]
+) -> None:
+    overview = Overview(list(names))
+    for part in parts:
+        for block in work.read("blocks", part.number, "source", "window", "thumbnail"):
+            if source := overview.sources.get(block["source"]):
+                overview.paste(source, Window(**block["window"]), block["thumbnail"])
+
+    def installations() -> Iterator[Row]:
+        for part in parts:
+            rows = work.read("installations", part.number, "source", "outline", "area_m2", "confidence")
+            yield from (row for row in rows if row["source"] in overview.sources)
+
+    largest: list[Row] = []
+    doubtful: list[Row] = []
+    sizes = np.zeros(len(SIZE_CLASSES) - 1, int)
+    for rows in chunked(installations(), DRAWN):
+        largest = heapq.nlargest(DRAWN, largest + rows, key=lambda row: row["area_m2"])
+        doubtful = heapq.nsmallest(CROPS, doubtful + rows, key=lambda row: row["confidence"])
+        sizes += np.histogram([row["area_m2"] for row in rows], SIZE_CLASSES)[0]
+    with chart("Area, m²", "Installations") as drawn:
+        bounds = pairwise(SIZE_CLASSES[:-1])
+        drawn.axes.bar([*(f"{a}–{b}" for a, b in bounds), f"{SIZE_CLASSES[-2]}+"], sizes)
+        drawn.axes.tick_params(axis="x", labelsize="small")
+
+    def crop(row: Row) -> Row:
+        source = overview.sources[row["source"]]
+        return row | {"name": names[source], "picture": _crop(source, shapely.from_wkb(row["outline"]))}
+
+    write_page(
+        path,
+        "map.html",
+        summary=summary,
+        synthetic=summary["synthetic"],
+        warnings=summary["warnings"],
+        overview=overview,
+        imagery=picture(overview.pixels),
+        shapes=[row | {"path": _svg_path(overview, row)} for row in largest],
+        sizes=drawn.uri,
+        galleries={
+            "The largest": [*map(crop, largest[:CROPS])],
+            "The least certain": [*map(crop, doubtful)],
+        },
+    )
+
+
+def _rings(outline: shapely.Geometry) -> list[Array]:
+    return [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(outline))]
+
+
+def _svg_path(overview: Overview, row: Row) -> str:
+    outline, tolerance = shapely.from_wkb(row["outline"]), 1.0
+    if outline.geom_type != "Polygon":
+        outline = outline.convex_hull
+    outline = shapely.Polygon(outline.exterior)
+    while len(outline.exterior.coords) > CORNERS_DRAWN and tolerance < 1e6:  # It bounds the page's size.
+        outline, tolerance = outline.simplify(tolerance), tolerance * 2
+    points = overview.locate(overview.sources[row["source"]], shapely.get_coordinates(outline)[:-1])
+    return "M" + " ".join(f"{x:.2f},{y:.2f}" for x, y in points.tolist()) + "Z"
+
+
+def _crop(source: Source, outline: shapely.Geometry) -> str:
+    left, top, right, bottom = outline.bounds
+    half = min(MAX_CROP // 2, round(max(right - left, bottom - top) * 0.6 + 5 / source.pixel_m[0]))
+    width, height = source.grid.width, source.grid.height
+    centre = np.clip([(left + right) / 2, (top + bottom) / 2], 0, [width - 1, height - 1]).astype(int)
+    window = Window(int(centre[0]), int(centre[1]), 1, 1).grown(half, width, height)
+    with opened(source.path) as dataset:
+        pixels, _ = read(dataset, source, window)
+    return outlined(pixels, (ring - window[:2] for ring in _rings(outline)))

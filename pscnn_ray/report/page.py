@@ -1,0 +1,75 @@
+"""Filling a template, and turning pictures into text that a page can hold."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cv2
+import jinja2
+import numpy as np
+
+from pscnn_ray import __version__, files
+from pscnn_ray.method.arrays import Array
+
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
+OUTLINE = (255, 230, 0)
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("pscnn_ray.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["as"] = lambda value, spec: "–" if value is None else format(value, spec)
+
+
+def write_page(path: str, template: str, **content: Any) -> None:
+    page = _TEMPLATES.get_template(template).render(version=__version__, **content)
+    files.write(path, page.encode(errors="replace"))
+
+
+def _uri(kind: str, data: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+
+
+def picture(pixels: Array, lossless: bool = False) -> str:
+    kind = "png" if lossless else "jpeg"
+    quality = [] if lossless else [cv2.IMWRITE_JPEG_QUALITY, 82]
+    return _uri(
+        kind, cv2.imencode(f".{kind}", cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR), quality)[1].tobytes()
+    )
+
+
+def outlined(pixels: Array, rings: Iterable[Array], side: int = 192) -> str:
+    """A picture with rings of (x, y) drawn on it, enlarged first so that the lines stay thin."""
+    scale = side / max(pixels.shape[:2])
+    shown = cv2.resize(pixels, None, fx=scale, fy=scale, interpolation=cv2.INTER_CUBIC)
+    lines = [np.round(ring * scale).astype(np.int32) for ring in rings]
+    return picture(cv2.polylines(shown, lines, True, OUTLINE, 1, cv2.LINE_AA))
+
+
+class Chart:
+    axes: Any
+    uri: str
+
+
+@contextmanager
+def chart(x_label: str, y_label: str) -> Iterator[Chart]:
+    """Draw on `.axes`; `.uri` holds the picture afterwards."""
+    from matplotlib.figure import Figure  # A second to import, which workers never need.
+
+    figure, drawn = Figure((4.8, 3.1), layout="constrained"), Chart()
+    drawn.axes = figure.subplots()
+    drawn.axes.set(xlabel=x_label, ylabel=y_label, axisbelow=True)
+    drawn.axes.set_prop_cycle(color=COLOURS)
+    drawn.axes.spines[["top", "right"]].set_visible(False)
+    drawn.axes.grid(color="#e8e8e8")
+    yield drawn
+    if drawn.axes.get_legend_handles_labels()[0]:
+        drawn.axes.legend(fontsize="small", framealpha=0.8, edgecolor="none")
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    drawn.uri = _uri("png", image.getvalue())

@@ -1,0 +1,122 @@
+"""The report of a training run."""
+
+import heapq
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import cv2
+import numpy as np
+
+from pscnn_ray.config import describe
+from pscnn_ray.method.arrays import PANEL, Array
+from pscnn_ray.method.correction import Decision
+from pscnn_ray.report.page import chart, outlined, picture, write_page
+from pscnn_ray.store import tables
+from pscnn_ray.store.run import Run
+from pscnn_ray.store.tables import Row, image_of, tile_of
+
+SHOWN = 16
+FOLLOWED = 6
+ROUNDS_SHOWN = 5
+PARTS_SAMPLED = 8
+STAGES = ("classifier", "mining", "mapper", "export", "check")
+
+
+def write_run_report(run: Run) -> None:
+    found = {stage: run.findings(stage) for stage in STAGES}
+    labels = list(tables.read(run / "labels.parquet"))
+    wrong = (row for row in labels if (row["score"] > 0.5) != row["label"])
+    disputed = heapq.nlargest(SHOWN, wrong, key=lambda row: abs(row["score"] - row["label"]))
+    parts = _evenly(tables.parts(run.labels_after(0)), PARTS_SAMPLED)
+    positives = [
+        row | {"part": part}
+        for part in parts
+        for row in tables.read(part, skip=("activation", "support"))
+    ]
+    mined = _evenly(
+        sorted((row for row in positives if row["mined"]), key=lambda row: -row["score"]), SHOWN
+    )
+    rounds = _evenly(range(1, len(found["mapper"]["rounds"]) + 1), ROUNDS_SHOWN)
+    write_page(
+        run / "report.html",
+        "run.html",
+        synthetic=tile_of(labels[0]).source.synthetic,
+        warnings=[
+            *run.findings("inputs")["warnings"],
+            *found["check"]["warnings"],
+            *found["mining"]["rejected"].values(),
+        ],
+        found=found,
+        labels=len(labels),
+        disputed=[
+            row | {"name": os.path.basename(row["source"]), "picture": _shown(run, row)}
+            for row in disputed
+        ],
+        mined=[{"score": row["score"], "picture": _shown(run, row, image_of(row))} for row in mined],
+        rounds=rounds,
+        followed=[_follow(run, row, rounds) for row in _evenly(positives, FOLLOWED)],
+        charts=_charts(found),
+        settings=list(describe(run.config)),
+    )
+
+
+def _evenly(items: Sequence[Any], count: int) -> list[Any]:
+    return [items[n] for n in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+
+
+def _shown(run: Run, row: Row, label: Array | None = None) -> str:
+    rings: Sequence[Array] = ()
+    if label is not None:
+        rings = cv2.findContours(
+            (label == PANEL).view(np.uint8), cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE
+        )[0]
+    return outlined(run.tiling.read([tile_of(row)])[0], (ring + 0.5 for ring in rings))
+
+
+def _follow(run: Run, row: Row, rounds: Sequence[int]) -> list[tuple[str, str]]:
+    """One tile from its activation map to its last label: captions and pictures."""
+
+    def after(round_number: int) -> Row:
+        part = f"{run.labels_after(round_number)}/{os.path.basename(row['part'])}"
+        return next(other for other in tables.read(part) if other["id"] == row["id"])
+
+    heat = cv2.applyColorMap(image_of(after(0), "activation"), cv2.COLORMAP_INFERNO)
+    steps = [
+        ("Tile", _shown(run, row)),
+        ("Activation", picture(cv2.cvtColor(cv2.resize(heat, (192, 192)), cv2.COLOR_BGR2RGB))),
+        ("Pseudo label", _shown(run, row, image_of(row))),
+    ]
+    for number, corrected in zip(rounds, map(after, rounds), strict=True):
+        steps.append((f"Round {number}: {corrected['decision']}", _shown(run, row, image_of(corrected))))
+    return steps
+
+
+def _charts(found: dict[str, dict[str, Any]]) -> dict[str, str]:
+    charts = {}
+    if rounds := found["mapper"]["rounds"]:
+        numbers = range(1, len(rounds) + 1)
+        with chart("Round", "Tiles") as drawn:
+            below = np.zeros(len(rounds))
+            for decision in Decision:
+                counts = [entry.get(decision.value, 0) for entry in rounds]
+                drawn.axes.bar(numbers, counts, bottom=below, label=decision.value)
+                below = below + counts
+            drawn.axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+        charts["Decisions by round"] = drawn.uri
+        with chart("Round", "Area, % of the initial labels") as drawn:
+            areas = [100, *(100 * entry["label_area"] / entry["initial_area"] for entry in rounds)]
+            drawn.axes.plot(areas, "o-")
+            drawn.axes.set_ylim(0, 1.15 * max(areas))
+            drawn.axes.locator_params(axis="x", integer=True)
+        charts["Label area by round"] = drawn.uri
+    for stage, title in (("classifier", "Classifier's loss"), ("mapper", "Mapping network's loss")):
+        with chart("Epoch", "Loss") as drawn:
+            losses = found[stage]["losses"]
+            drawn.axes.plot(range(1, len(losses) + 1), losses, ".-")
+            drawn.axes.set_ylim(bottom=0)
+            drawn.axes.locator_params(axis="x", integer=True)
+        charts[title] = drawn.uri
+    with chart("Minutes", "") as drawn:
+        drawn.axes.barh(STAGES[::-1], [found[stage]["seconds"] / 60 for stage in STAGES[::-1]])
+    return charts | {"Time by stage": drawn.uri}

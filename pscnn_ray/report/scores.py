@@ -1,0 +1,88 @@
+"""The report of `evaluate` and `compare`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cv2
+import numpy as np
+
+from pscnn_ray.imagery.gdal import opened
+from pscnn_ray.imagery.raster import read
+from pscnn_ray.imagery.windows import Window
+from pscnn_ray.method.arrays import IGNORED, PANEL, Array, resize
+from pscnn_ray.method.scores import curves
+from pscnn_ray.report.page import chart, picture, write_page
+from pscnn_ray.store.scored import Case, Scored
+
+EACH = 3
+SHOWN_SIDE = 448
+MAX_WINDOW = 2048
+OUTCOMES = np.array([(0, 0, 0), (0, 255, 0), (255, 0, 0), (255, 255, 0), (128, 128, 128)], np.uint8)
+"""The paper's colours for true negative, false positive, false negative and true positive; then unknown."""
+
+
+def overlay(mask: Array, truth: Array) -> Array:
+    outcome = (mask == PANEL) + 2 * (truth == PANEL)
+    return OUTCOMES[np.where((mask == IGNORED) | (truth == IGNORED), 4, outcome)]
+
+
+def write_scores_report(
+    path: str, methods: dict[str, Scored], cases: Sequence[Case], summary: dict[str, Any]
+) -> None:
+    ious = [*methods.values()][-1].ious
+    ranked = sorted((case for case in cases if case.name in ious), key=lambda case: -ious[case.name])
+    count = min(EACH, max(1, len(ranked) // 3))
+    middle = (len(ranked) - count) // 2
+    groups = {
+        "Best": ranked[:count],
+        "Typical": ranked[middle : middle + count],
+        "Worst": ranked[-count:],
+    }
+    if len(ranked) < 3:
+        groups = {"Overlays": ranked}
+
+    with (
+        chart("False positive rate", "True positive rate") as roc,
+        chart("Recall", "Precision") as exactness,
+    ):
+        for name, scored in methods.items():
+            false_rate, recall, precision = curves(scored.total.tile_histogram)
+            roc.axes.plot(false_rate, recall, label=name)
+            exactness.axes.plot(recall[recall > 0], precision[recall > 0], label=name)
+        exactness.axes.set(xlim=(0, 1.02), ylim=(0, 1.02))
+    write_page(
+        path,
+        "scores.html",
+        synthetic=summary["synthetic"],
+        warnings=[*summary["warnings"], *(entry["reason"] for entry in summary["rejected_files"])],
+        images=len(cases),
+        scores={name: scored.total.scores() for name, scored in methods.items()},
+        charts={
+            "ROC, on tiles with panels": roc.uri,
+            "Precision and recall, on tiles with panels": exactness.uri,
+        },
+        groups={
+            title: [(case.name, _strip(case, methods)) for case in group]
+            for title, group in groups.items()
+        },
+    )
+
+
+def _strip(case: Case, methods: dict[str, Scored]) -> list[tuple[str, str]]:
+    """An image beside each method's overlay. A large one is shown around one of its panels."""
+    source, truth = case.truth.source, case.truth.read()
+    whole = window = Window(0, 0, source.grid.width, source.grid.height)
+    if max(whole) > MAX_WINDOW:
+        row, column = divmod(int(np.argmax(truth == PANEL)), whole.width)
+        window = Window(column, row, 1, 1).grown(SHOWN_SIDE, whole.width, whole.height)
+    scale = SHOWN_SIDE / max(window[2:])
+    height, width = (max(1, round(size * scale)) for size in (window.height, window.width))
+    with opened(source.path) as dataset:
+        strip = [("Image", picture(resize(read(dataset, source, window)[0], height, width)))]
+    for name, scored in methods.items():
+        colours = overlay(
+            scored.raster("masks", case.name)[window.within(whole)], truth[window.within(whole)]
+        )
+        shown = cv2.resize(colours, (width, height), interpolation=cv2.INTER_NEAREST)
+        strip.append((f"{name}, IoU {scored.ious.get(case.name, 1):.2f}", picture(shown, lossless=True)))
+    return strip

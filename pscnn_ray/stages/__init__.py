@@ -1,0 +1,1 @@
+"""One file a step. This is the code that runs on Ray."""

@@ -1,0 +1,43 @@
+"""Scoring masks against the truth, an image a call."""
+
+from collections.abc import Iterable, Sequence
+
+from pscnn_ray.cluster import Cluster
+from pscnn_ray.imagery.source import Source
+from pscnn_ray.imagery.windows import Window, centred
+from pscnn_ray.iterate import chunked
+from pscnn_ray.method.scores import TILE_M, Tally
+from pscnn_ray.store.scored import Case, Scored
+
+IMAGES_PER_TASK = 32
+
+
+def score(cluster: Cluster, folder: str, cases: Sequence[Case]) -> Scored:
+    scored = Scored(folder)
+    chunks = list(chunked(cases, IMAGES_PER_TASK))
+    with cluster.voice.bar("Scoring") as update:
+        for done, some in enumerate(cluster.tasks(_score_all, chunks, folder), 1):
+            scored.total += some.total
+            scored.ious |= some.ious
+            update(done / len(chunks))
+    return scored
+
+
+def _score_all(cases: Iterable[Case], folder: str) -> Scored:
+    scored = Scored(folder)
+    for name, truth in cases:
+        source = truth.source
+        whole = Window(0, 0, source.grid.width, source.grid.height)
+        tiles = (window.within(whole) for window in paper_tiles(source))
+        mask, levels = (scored.raster(kind, name) for kind in ("masks", "probabilities"))
+        tally = Tally.of(mask, levels, truth.read(), source.grid.pixel_area_m2(), tiles)
+        scored.total += tally
+        if sum(tally.counts) > tally.counts.tn:
+            scored.ious[name] = tally.counts.iou
+    return scored
+
+
+def paper_tiles(source: Source) -> Iterable[Window]:
+    """In a 224 px image at 0.3 m: 64 px tiles at 16, 80 and 144."""
+    across, down = (max(1, round(TILE_M / m)) for m in source.pixel_m)
+    return centred(source.grid.width, source.grid.height, across, down)

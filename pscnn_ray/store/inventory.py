@@ -1,0 +1,72 @@
+"""The table of installations: GeoParquet, and copies for other programs. All are written as a stream."""
+
+import json
+import warnings
+from collections.abc import Iterable
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pyproj
+import shapely
+
+from pscnn_ray import files
+from pscnn_ray.imagery.grid import LON_LAT, reproject
+from pscnn_ray.iterate import chunked
+from pscnn_ray.store import tables
+from pscnn_ray.store.tables import Row
+
+ROW_GROUP = 8192
+_COLUMNS = tables.schema(
+    id=pa.string(),
+    source=pa.string(),
+    geometry=pa.binary(),
+    area_m2=pa.float64(),
+    capacity_kwp=pa.float64(),
+    confidence=pa.float64(),
+)
+
+
+def write_inventory(stem: str, rows: Iterable[Row], crs: str | None, formats: Iterable[str]) -> None:
+    column = {
+        "encoding": "WKB",
+        "geometry_types": ["MultiPolygon"],
+        "crs": crs and pyproj.CRS(crs).to_json_dict(),
+    }
+    geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
+    schema = _COLUMNS.with_metadata(_COLUMNS.metadata | {b"geo": json.dumps(geo)})
+    with files.writing(f"{stem}.parquet") as draft:
+        with pq.ParquetWriter(draft, schema) as writer:
+            for chunk in chunked(rows, ROW_GROUP):
+                writer.write_table(pa.Table.from_pylist(chunk, schema))
+        for suffix in formats:
+            _copy(draft, f"{stem}.{suffix}", crs)
+
+
+def _copy(parquet: str, path: str, crs: str | None) -> None:
+    import pyogrio  # It loads a second GDAL, which a plain map has no use for.
+
+    geojson = path.endswith(".geojson")
+    target = LON_LAT if geojson and crs else crs  # GeoJSON allows no other.
+
+    def placed(batch: pa.RecordBatch) -> pa.RecordBatch:
+        shapes = shapely.from_wkb(batch["geometry"].to_pylist())
+        moved = shapely.transform(shapes, lambda points: reproject(points, crs, target))
+        columns = batch.to_pydict() | {"geometry": shapely.to_wkb(moved).tolist()}
+        return pa.RecordBatch.from_pydict(columns, _COLUMNS)
+
+    with (
+        pq.ParquetFile(parquet) as table,
+        files.writing(path) as draft,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        pyogrio.write_arrow(
+            pa.RecordBatchReader.from_batches(_COLUMNS, map(placed, table.iter_batches(ROW_GROUP))),
+            draft,
+            layer="installations",
+            driver="GeoJSON" if geojson else "GPKG",
+            geometry_name="geometry",
+            geometry_type="MultiPolygon",
+            crs=target,
+            # Older GDAL, as in long-term QGIS releases, warns about GeoPackage 1.4.
+            dataset_options={} if geojson else {"VERSION": "1.2"},
+        )

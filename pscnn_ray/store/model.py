@@ -1,0 +1,120 @@
+"""A model folder: `model.json`, safetensors weights, and the same networks in int8."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import Field, PositiveFloat, ValidationError
+
+from pscnn_ray import files
+from pscnn_ray.config import Backbone, MappingSettings, Precision
+from pscnn_ray.errors import InputError
+from pscnn_ray.method.arrays import Array, Predict
+from pscnn_ray.method.cascade import Cascade
+from pscnn_ray.method.runtime import OnnxNetwork
+from pscnn_ray.store.output import read_versioned
+
+
+class Card(MappingSettings):
+    """What `model.json` holds."""
+
+    architecture: Literal["encoder", "unet"]
+    backbone: Backbone
+    width: int = Field(gt=0, le=512)
+    resolution_m: float = Field(ge=0.02, le=2)
+    preprocessing: Literal["rgb-uint8"] = "rgb-uint8"
+    """The networks take bytes, and normalise them themselves."""
+    training_gsd: PositiveFloat
+    screen_cut: float | None = None
+    precisions: tuple[str, ...] = ()
+    """Reduced precisions that agreed with float32 on the run's own tiles."""
+    agreement: dict[str, float] = Field(default_factory=dict)
+    checksums: dict[str, str]
+
+
+def checksum(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+@dataclass(frozen=True)
+class Model:
+    """A trained model. Get one from `load_model`."""
+
+    folder: str
+    card: Card
+
+    def predict(self, pixels: Array, gsd: float | None = None) -> Array:
+        """Each pixel's probability of being panel, for a uint8 image shaped (H, W, 3)."""
+        if pixels.dtype != np.uint8 or pixels.ndim != 3 or pixels.shape[2] != 3:
+            raise InputError(f"pixels are {pixels.dtype} {pixels.shape} (give uint8 shaped (H, W, 3))")
+        steps = np.diag([1, -1]) * (gsd or self.card.training_gsd)
+        cascade, _ = load_cascade(self, "auto", gpu=False, threads=0)
+        levels = cascade(pixels, np.zeros(pixels.shape[:2], bool), steps)
+        return levels.astype(np.float32) / 255
+
+
+def load_model(path: files.PathLike) -> Model:
+    """Open a model folder, or the run that holds one. Nothing in it is run as code."""
+    given = files.resolve(path)
+    folder = next((f for f in (given, f"{given}/model") if files.exists(f"{f}/model.json")), None)
+    if folder is None:
+        raise InputError(f"{given}: holds no model (give the --out of a `pscnn train` that finished)")
+    try:
+        card = Card.model_validate(read_versioned(f"{folder}/model.json"))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(
+            f"{folder}/model.json: {problem['loc'][0]}: {problem['msg']} (correct it, or copy it again)"
+        ) from None
+    for name, expected in card.checksums.items():
+        needed = name.endswith(".safetensors") or files.exists(f"{folder}/{name}")
+        if needed and checksum(files.read(f"{folder}/{name}")) != expected:
+            raise InputError(f"{folder}/{name}: is damaged (copy the model again)")
+    return Model(folder, card)
+
+
+def load_cascade(model: Model, precision: Precision, gpu: bool, threads: int) -> tuple[Cascade, str]:
+    """The model's networks, and the precision that they run in. 0 threads is one for each core."""
+    card = model.card
+    names = ["mapper"] if card.screen_cut is None else ["mapper", "screen"]
+    int8 = [f"{model.folder}/{name}.int8.onnx" for name in names]
+    has_int8 = all(map(files.exists, int8))
+    networks: list[Predict]
+    if precision == "int8" and not has_int8:
+        raise InputError(f"{model.folder}: has no int8 networks (choose another --precision)")
+    if precision == "int8" or (
+        precision == "auto" and has_int8 and "int8" in card.precisions and not gpu
+    ):
+        networks, used = [OnnxNetwork(files.read(path), threads) for path in int8], "int8"
+    else:
+        networks, used = _torch_networks(model, names, precision, gpu, threads)
+    screen = networks[1] if len(networks) > 1 else None
+    return Cascade(networks[0], screen, card.screen_cut or 0.0, card.resolution_m), used
+
+
+def _torch_networks(
+    model: Model, names: list[str], precision: str, gpu: bool, threads: int
+) -> tuple[list[Predict], str]:
+    import torch  # Seconds to import, which mapping in int8 never pays.
+
+    from pscnn_ray.method.devices import Batched, fast_dtype
+    from pscnn_ray.method.screen import Screen
+    from pscnn_ray.method.unet import build_mapper
+    from pscnn_ray.store import weights
+
+    card, device = model.card, torch.device("cuda" if gpu else "cpu")
+    if threads:
+        torch.set_num_threads(threads)
+    if precision == "auto":
+        fast = str(fast_dtype(device)).removeprefix("torch.")
+        # float16 has more digits than bfloat16, so the check of one covers the other.
+        precision = fast if {fast, "bfloat16"} & set(card.precisions) else "float32"
+    networks: list[Predict] = []
+    for name in names:
+        network = (
+            Screen() if name == "screen" else build_mapper(card.architecture, card.backbone, card.width)
+        )
+        weights.restore(network, f"{model.folder}/{name}.safetensors", device)
+        networks.append(Batched(network, device, getattr(torch, precision)))
+    return networks, precision

@@ -1,0 +1,62 @@
+"""The layout of a run's folder."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from pscnn_ray import files
+from pscnn_ray.config import Config
+from pscnn_ray.errors import InputError
+from pscnn_ray.imagery.tiles import Tiling
+from pscnn_ray.store.output import read_versioned, write_versioned
+
+ENTRIES = (
+    "report.html",
+    "run.json",
+    "stages",
+    "model",
+    "model_before_correction",
+    "classifier",
+    "labels.parquet",
+    "mining",
+    "pseudo_labels",
+    "negatives",
+    "warmup",
+    "corrections",
+    "checkpoints",
+)
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: str
+    config: Config
+    tiling: Tiling
+    gsd: float
+    """The labelled imagery's metres a pixel."""
+
+    def __truediv__(self, name: str) -> str:
+        return f"{self.folder}/{name}"
+
+    def save(self) -> None:
+        content = {"settings": self.config.model_dump(), "tile_side": self.tiling.side, "gsd": self.gsd}
+        write_versioned(self / "run.json", content)
+
+    @classmethod
+    def open(cls, folder: str) -> Self:
+        if not files.exists(f"{folder}/run.json"):
+            raise InputError(f"{folder}: is not a run (give the --out of `pscnn train`)")
+        saved = read_versioned(f"{folder}/run.json")
+        config = Config.model_validate(saved["settings"])
+        return cls(folder, config, Tiling(config.resolution_m, saved["tile_side"]), saved["gsd"])
+
+    def labels_after(self, round_number: int) -> str:
+        """The folder of labels that a round of correction left. Round 0 is the initial labels."""
+        return self / (f"corrections/round-{round_number:03d}" if round_number else "pseudo_labels")
+
+    def record(self, stage: str, findings: dict[str, Any]) -> None:
+        write_versioned(self / f"stages/{stage}.json", findings)
+
+    def findings(self, stage: str) -> dict[str, Any]:
+        """What a stage has recorded so far. It has finished once that holds `seconds`."""
+        path = self / f"stages/{stage}.json"
+        return read_versioned(path) if files.exists(path) else {}

@@ -1,0 +1,75 @@
+"""Parquet tables. Images are plain bytes beside their height and width, so any reader opens them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pscnn_ray import files
+from pscnn_ray.imagery.source import Source
+from pscnn_ray.imagery.tiles import Tile
+from pscnn_ray.imagery.windows import Window
+from pscnn_ray.method.arrays import Array
+from pscnn_ray.store.output import FORMAT_VERSION
+
+Row = dict[str, Any]
+
+
+def schema(**columns: pa.DataType) -> pa.Schema:
+    return pa.schema(columns, metadata={"pscnn_format_version": str(FORMAT_VERSION)})
+
+
+WINDOW = pa.struct(dict.fromkeys(Window._fields, pa.int32()))
+_TILE = {"id": pa.string(), "source": pa.string(), "window": WINDOW, "reader": pa.string()}
+_IMAGES = {"height": pa.int32(), "width": pa.int32(), "activation": pa.binary(), "mask": pa.binary()}
+
+LABELS = schema(**_TILE, label=pa.bool_(), held_out=pa.bool_(), score=pa.float32())
+NEGATIVES = schema(**_TILE, score=pa.float32(), weight=pa.float32())
+PSEUDO_LABELS = schema(**_TILE, score=pa.float32(), mined=pa.bool_(), **_IMAGES, support=pa.binary())
+CORRECTIONS = schema(
+    **_TILE,
+    decision=pa.string(),
+    predicted_area=pa.int32(),
+    initial_area=pa.int32(),
+    previous_area=pa.int32(),
+    label_area=pa.int32(),
+    height=pa.int32(),
+    width=pa.int32(),
+    mask=pa.binary(),
+)
+
+
+def tile_row(tile: Tile, **columns: Any) -> Row:
+    where = {"source": tile.source.path, "window": tile.window._asdict()}
+    return {"id": tile.id, **where, "reader": tile.source.to_json(), **columns}
+
+
+def tile_of(row: Row) -> Tile:
+    return Tile(Source.from_json(row["reader"]), Window(**row["window"]))
+
+
+def image_of(row: Row, column: str = "mask") -> Array:
+    return np.frombuffer(row[column], np.uint8).reshape(row["height"], row["width"])
+
+
+def part_name(number: int) -> str:
+    return f"part-{number:06d}.parquet"
+
+
+def parts(folder: str) -> list[str]:
+    return files.listing(folder, ".parquet")
+
+
+def write(path: str, rows: Sequence[Row], layout: pa.Schema) -> None:
+    with files.writing(path) as draft:
+        pq.write_table(pa.Table.from_pylist(rows, layout), draft, compression="zstd", row_group_size=256)
+
+
+def read(path: str, columns: Sequence[str] | None = None, skip: Sequence[str] = ()) -> Iterator[Row]:
+    """Rows, decompressed a few at a time."""
+    with pq.ParquetFile(pa.BufferReader(files.read(path))) as table:
+        columns = columns or [name for name in table.schema_arrow.names if name not in skip]
+        for batch in table.iter_batches(256, columns=columns, use_threads=False):
+            yield from batch.to_pylist()

@@ -1,0 +1,104 @@
+"""Weights: pretrained ones by name or from the user's files, and our own as safetensors."""
+
+import io
+import os
+import pickle
+import sys
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from pscnn_ray import files
+from pscnn_ray.errors import InputError
+
+_FILES = ("model.safetensors", "pytorch_model.bin")
+
+
+def is_name(weights: str) -> bool:
+    """Whether this is a name such as `timm/resnet18.a1_in1k`, and not a path."""
+    looks_like_path = weights.startswith((".", "/", "~")) or weights.endswith(
+        (".pt", ".pth", ".safetensors")
+    )
+    return weights.count("/") == 1 and not looks_like_path and not os.path.exists(weights)
+
+
+def fetch(weights: str, name: str) -> str:
+    """The path of one file of a pretrained model."""
+    if not is_name(weights):
+        weights = files.resolve(weights)
+        return f"{weights if files.is_folder(weights) else os.path.dirname(weights)}/{name}"
+    import huggingface_hub
+
+    try:
+        return str(huggingface_hub.hf_hub_download(weights, name))
+    except Exception as error:  # Its HTTP client's errors share no base with its own.
+        raise _no_download(weights, error) from None
+
+
+def _no_download(weights: str, error: Exception) -> InputError:
+    return InputError(
+        f'weights "{weights}" can\'t be downloaded: {type(error).__name__} '
+        "(check the name and the network, or give a file or folder instead)"
+    )
+
+
+def pretrained(weights: str) -> dict[str, Tensor]:
+    if weights == "torchvision/vgg16":
+        from torchvision.models import VGG16_Weights
+
+        try:
+            return dict(
+                VGG16_Weights.IMAGENET1K_V1.get_state_dict(progress=sys.stderr.isatty(), check_hash=True)
+            )
+        except OSError as error:
+            raise _no_download(weights, error) from None
+    if is_name(weights):
+        return read(fetch(weights, _FILES[0]))
+    weights = files.resolve(weights)
+    if files.is_folder(weights):
+        paths = [f"{weights}/{name}" for name in _FILES]
+        return read(next(filter(files.exists, paths), paths[0]))
+    return read(weights)
+
+
+def read(path: str) -> dict[str, Tensor]:
+    """Tensors only: a file that would run code is refused."""
+    data = files.read(path)
+    try:
+        if path.endswith(".safetensors"):
+            return safetensors.torch.load(data)
+        return dict(torch.load(io.BytesIO(data), "cpu", weights_only=True))
+    except (
+        safetensors.SafetensorError,
+        pickle.UnpicklingError,
+        zipfile.BadZipFile,
+        RuntimeError,
+        EOFError,
+    ):
+        raise InputError(f"{path}: is not a file of plain weights (copy it again)") from None
+
+
+def serialise(state: Mapping[str, Any]) -> bytes:
+    return safetensors.torch.save({key: value.cpu().contiguous() for key, value in state.items()})
+
+
+def write(path: str, state: Mapping[str, Any]) -> None:
+    files.write(path, serialise(state))
+
+
+def restore(network: nn.Module, path: str, device: torch.device) -> None:
+    """Make a network ready to predict."""
+    try:
+        network.load_state_dict(read(path))
+    except RuntimeError:
+        raise InputError(f"{path}: holds another network's weights (copy the folder again)") from None
+    place(network, device).eval().requires_grad_(False)
+
+
+def place(network: nn.Module, device: torch.device) -> nn.Module:
+    placed: nn.Module = network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return placed
