@@ -157,8 +157,8 @@ def evaluate(
 ) -> None:
     """Score a model against true masks or polygons."""
     pscnn_ray.evaluate(
-        model=model, images=images, truth=truth, out=_lasting(out), precision=precision, gsd=gsd, crs=crs,
-        bands=_bands(bands), white=white, strict=strict, overwrite=overwrite, address=address,
+        model=model, images=images, truth=truth, out=_lasting(out), precision=precision, gsd=gsd,
+        crs=crs, bands=_bands(bands), white=white, strict=strict, overwrite=overwrite, address=address,
     )  # fmt: skip
 
 
@@ -187,7 +187,7 @@ def compare(
 def show_settings(
     preset: Preset = "default", config: ConfigFile = None, settings: Settings = None
 ) -> None:
-    """Print every setting of `train` with its meaning, as a file for --config."""
+    """Print every setting of `train`, as a file for --config."""
     for key, value, meaning in describe(_config(preset, config, settings)):
         print(f"# {meaning}\n{key}: {json.dumps(value)}")
 

@@ -57,7 +57,7 @@ class Cluster(ExitStack):
     def each(
         self, title: str, function: Callable[..., object], items: Sequence[Any], *shared: Any
     ) -> None:
-        """`function(some_items, *shared)` until all are done, in few enough tasks that `shared` is cheap."""
+        """`function(some_items, *shared)` over all items, in few tasks, as each unpacks `shared`."""
         chunks = list(chunked(items, -(-len(items) // (TASKS_PER_CPU * self.capacity.cpus))))
         with self.voice.bar(title) as update:
             for count, _ in enumerate(self.tasks(function, chunks, *shared), 1):
@@ -102,9 +102,9 @@ def survey() -> Capacity:
         for group in (config.node_group_configs if config else [])
     ]
     up = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-    if sum(kind.count for kind in kinds) <= len(up):
+    if sum(kind.number for kind in kinds) <= len(up):
         kinds = [Machines(1, node.get("CPU", 0), node.get("GPU", 0)) for node in up]
-    return Capacity(tuple(kind for kind in kinds if kind.count))
+    return Capacity(tuple(kind for kind in kinds if kind.number))
 
 
 def spread(
@@ -113,7 +113,7 @@ def spread(
     """Ray tasks, a bounded number ahead of the caller, so that results never pile up."""
     import ray
 
-    task = ray.remote(max_retries=RETRIES, retry_exceptions=[OSError])(_with_threads)
+    task = ray.remote(_with_threads).options(max_retries=RETRIES, retry_exceptions=[OSError])
     stored = [ray.put(value) for value in shared]
     running = []
     for item in items:
@@ -177,7 +177,7 @@ def _through_actors(
 
     context = ray.data.DataContext.get_current()
     context.enable_progress_bars = context.print_on_execution_start = False
-    context.actor_task_retry_on_errors = [OSError]
+    context.actor_task_retry_on_errors = [OSError]  # type: ignore[list-item]
     context.wait_for_min_actors_s = -1
     request = capacity.pool()
     most = min(request.workers, len(parts))

@@ -143,9 +143,9 @@ class CorrectionSettings(Section):
     dilation_m: NonNegativeFloat = 0.225
     """`paper`: the dilation's square, 3 pixels of 7.5 cm."""
     cut: Annotated[float, Field(gt=0, lt=1)] = 0.35
-    """`arrays`: the probability that outlines an array in the first round. Later rounds keep its area."""
+    """`arrays`: the probability that outlines arrays in the first round. Later ones keep its area."""
     support: Interval = (0.1, 0.5)
-    """`arrays`: an array is erased where the second opinion stays below the first number, accepted where it passes the second."""
+    """`arrays`: with support below the first number an array is erased; above the second, accepted."""
 
 
 class ScreenSettings(Section):

@@ -64,7 +64,8 @@ def walk(folder: str) -> dict[str, str]:
     if is_remote(folder):
         found = filesystem(folder).find(folder, detail=True)
         return {f"s3://{key}": _stamp(info) for key, info in found.items() if not key.endswith("/")}
-    stamps, seen = {}, set()
+    stamps: dict[str, str] = {}
+    seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         folders.sort()
         if (real := os.path.realpath(parent)) in seen:  # A link back up.

@@ -60,7 +60,7 @@ def map_images(
     """
     reading = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
     options = MapOptions(
-        formats=sorted(set(formats)),
+        formats=tuple(sorted(set(formats))),  # type: ignore[arg-type]
         kwp_per_m2=kwp_per_m2,
         tilt=tilt,
         precision=precision,

@@ -13,7 +13,7 @@ READERS_PER_GPU = 4
 class Machines(NamedTuple):
     """Machines of one kind."""
 
-    count: int
+    number: int
     cpus: float
     gpus: float = 0
 
@@ -33,15 +33,15 @@ class Capacity:
 
     @property
     def cpus(self) -> int:
-        return int(sum(kind.count * kind.cpus for kind in self.kinds))
+        return int(sum(kind.number * kind.cpus for kind in self.kinds))
 
     @property
     def gpus(self) -> int:
-        return int(sum(kind.count * kind.gpus for kind in self.kinds))
+        return int(sum(kind.number * kind.gpus for kind in self.kinds))
 
     @property
     def machines(self) -> int:
-        return sum(kind.count for kind in self.kinds)
+        return sum(kind.number for kind in self.kinds)
 
     def _request(self, workers: int, threads: int, gpus: int) -> Request:
         if not self.cpus:

@@ -130,7 +130,8 @@ def _line(scored: Scored) -> str:
     bias = "undefined" if whole["area_bias"] is None else f"{whole['area_bias']:+.0%}"
     return (
         f"IoU {whole['iou']:.3f}, panel-tile F {scores['panel_tiles']['f']:.3f}, array F1 "
-        f"{whole['array_f1']:.3f}, {whole['false_arrays_per_km2']:.0f} false arrays per km², area bias {bias}"
+        f"{whole['array_f1']:.3f}, {whole['false_arrays_per_km2']:.0f} false arrays per km², "
+        f"area bias {bias}"
     )
 
 

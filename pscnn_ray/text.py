@@ -56,7 +56,7 @@ class _Yaml(yaml.SafeLoader):
     """YAML in which `off` is a word, as `correction.rule` needs, and a key can't come twice."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        return _unique(self.construct_pairs(node, deep=True))  # type: ignore[no-untyped-call]
+        return _unique(self.construct_pairs(node, deep=True))
 
 
 _Yaml.add_constructor("tag:yaml.org,2002:bool", lambda _, node: node.value.lower())

@@ -14,7 +14,7 @@ METRES_PER_DEGREE = 111_320
 IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 _EARTH = pyproj.Geod(ellps="WGS84")
 
-pyproj.network.set_network_enabled(False)
+pyproj.network.set_network_enabled(False)  # type: ignore[attr-defined]
 
 
 @lru_cache(maxsize=64)

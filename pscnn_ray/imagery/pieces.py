@@ -57,9 +57,7 @@ def touching(outlines: Sequence[shapely.Geometry], reaches: Sequence[float]) -> 
             n = leader[n]
         return n
 
-    pairs = (
-        shapely.STRtree(outlines).query(outlines, "dwithin", reaches) if outlines else np.empty((2, 0))
-    )
+    pairs = shapely.STRtree(outlines).query(outlines, "dwithin", reaches)
     for a, b in pairs.T.tolist():
         leader[find(a)] = find(b)
     groups = defaultdict(list)

@@ -151,7 +151,7 @@ def _sample(dataset: Dataset, bands: tuple[int, ...]) -> Array:
         keep = np.isfinite(read) & (read != dataset.nodata)
         if MaskFlags.alpha not in dataset.mask_flag_enums[0] and dataset.nodata is None:
             keep &= dataset.read_masks(1, **where) > 0
-        return read[keep & (read != 0)]
+        return np.extract(keep & (read != 0), read)
 
     windows = [(rows, columns) for rows in spans(dataset.height) for columns in spans(dataset.width)]
     sample = np.concatenate([values(window=window) for window in windows])

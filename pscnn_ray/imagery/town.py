@@ -99,7 +99,7 @@ def _write(path: str, image: Array, east: float, north: float) -> None:
 
 
 def write_town(folder: str, size: int = 1728, labels: int = 400) -> None:
-    """Three districts: tiles with `labels.csv`, `unlabelled/`, and `images/` to map with its `truth/`."""
+    """Three districts: one in `labels.csv`, one in `unlabelled/`, one in `images/` and `truth/`."""
     east, north = 500_000, 5_400_000
     district = draw_town(size, seed=1)
     rng = np.random.default_rng(0)

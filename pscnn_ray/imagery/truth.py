@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import shapely
@@ -95,7 +96,7 @@ def _read_mask(path: str, source: Source) -> Array:
             used = np.unique(values[~unknown])
             # Black is background, wherever the palette has it. Failing that, the first entry is.
             background = used[colours[used] == 0] if (colours[used] == 0).any() else [0]
-            values = np.where(np.isin(values, background), 0, values)
+            values = np.where(np.isin(values, background), 0, values.astype(int) + 1)
         if dataset.driver == "JPEG":
             values = values > 127
     levels = np.unique(values[~unknown & (values != 0)])
@@ -120,7 +121,7 @@ def _polygons(path: str, sources: Sequence[Source]) -> list[Truth]:
             raise InputError(f"{path}: has no coordinate system (export it with one)")
         outline = shapely.box(0, 0, grid.width, grid.height)
         near = polygons[tree.query(grid.place(outline.segmentize(outline.length / 64), crs))]
-        in_pixels = shapely.transform(near, lambda points, grid=grid: grid.to_pixels(points, crs))
+        in_pixels = shapely.transform(near, partial(grid.to_pixels, crs=crs))
         truths.append(Truth(source, polygons=tuple(in_pixels)))
     if len(polygons) and not any(truth.polygons for truth in truths):
         raise InputError(f"{path}: no polygon lies on the images (check its coordinate system)")

@@ -57,7 +57,7 @@ def sigmoid(logits: Array) -> Array:
 
 
 def to_bytes(probability: Array) -> Array:
-    return (probability * 255 + 0.5).astype(np.uint8)
+    return np.asarray(probability * 255 + 0.5).astype(np.uint8)
 
 
 def to_levels(logits: Array) -> Array:

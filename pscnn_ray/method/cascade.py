@@ -43,7 +43,7 @@ class Cascade:
         wanted = self._candidates(pixels, missing, height, width)
         if wanted.any():
             self._map(mirror_pad(resize(pixels, height, width), *levels.shape), wanted, levels)
-        return unview(resize(levels[:height, :width], *missing.shape)[None], turn)[0]
+        return np.asarray(unview(resize(levels[:height, :width], *missing.shape)[None], turn)[0])
 
     def _candidates(self, pixels: Array, missing: Array, height: int, width: int) -> Array:
         rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE

@@ -28,7 +28,7 @@ def autocast(device: torch.device, dtype: torch.dtype) -> torch.autocast:
 
 def to_pixels(tiles: Array, device: torch.device) -> Tensor:
     """uint8 (N, H, W, 3) to float (N, 3, H, W), channels last in memory."""
-    tensor = torch.from_numpy(np.require(tiles, requirements="CW"))
+    tensor = torch.from_numpy(np.require(tiles, requirements=["C", "W"]))
     if device.type == "cuda":
         tensor = tensor.pin_memory()
     return tensor.to(device, non_blocking=True).permute(0, 3, 1, 2).float()

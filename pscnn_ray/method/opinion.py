@@ -40,9 +40,10 @@ class Opinion(nn.Module):
         self.side = patches * architecture["patch_size"]
         self.normalise = Normalise()
         # Published keys are not the library's own; this translates them.
-        self.encoder, loading = Dinov2Model.from_pretrained(
+        loaded: Any = Dinov2Model.from_pretrained(
             None, config=Dinov2Config(**architecture), state_dict=weights, output_loading_info=True
         )
+        self.encoder, loading = loaded
         if loading["missing_keys"]:
             raise KeyError(min(loading["missing_keys"]))
         self.head = PatchHead(architecture["hidden_size"])

@@ -17,7 +17,7 @@ PAPER = 238
 
 def _corners(window: Window) -> Array:
     left, top, width, height = window
-    return np.array([[0, 0], [width, 0], [0, height], [width, height]], float) + (left, top)  # noqa: RUF005
+    return np.array([(x, y) for y in (top, top + height) for x in (left, left + width)], float)
 
 
 class Overview:

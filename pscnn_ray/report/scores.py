@@ -18,7 +18,7 @@ EACH = 3
 SHOWN_SIDE = 448
 MAX_WINDOW = 2048
 OUTCOMES = np.array([(0, 0, 0), (0, 255, 0), (255, 0, 0), (255, 255, 0), (128, 128, 128)], np.uint8)
-"""The paper's colours for true negative, false positive, false negative and true positive; then unknown."""
+"""The paper's true negative, false positive, false negative and true positive; then unknown."""
 
 
 def overlay(mask: Array, truth: Array) -> Array:

@@ -58,9 +58,9 @@ def inspect_images(
 def warn_if_coarse(voice: Voice, sources: Sequence[Source], reference_m: float) -> None:
     if coarse := [source for source in sources if max(source.pixel_m) > MUCH_COARSER * reference_m]:
         voice.warn(
-            f"{coarse[0].path} is much coarser than the training imagery ({max(coarse[0].pixel_m):.2g} m "
-            f"against {reference_m:.2g} m a pixel; {counted(len(coarse), 'such file')}): "
-            "small arrays will be missed"
+            f"{coarse[0].path} is much coarser than the training imagery "
+            f"({max(coarse[0].pixel_m):.2g} m against {reference_m:.2g} m a pixel; "
+            f"{counted(len(coarse), 'such file')}): small arrays will be missed"
         )
 
 

@@ -1,7 +1,7 @@
 """Step 2: find tiles with panels in the unlabelled imagery, and give every positive a pseudo label."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -70,7 +70,7 @@ class Miner:
     def __call__(self, part: Part) -> None:
         started = time.perf_counter()
         self.rng = np.random.default_rng([self.run.config.seed, part.number])
-        self.counts: dict[str, float] = Counter()
+        self.counts: dict[str, float] = defaultdict(int)
         self.scores: dict[str, float] = {}
         self.rejected: dict[str, str] = {}
         positives: list[Row] = []
@@ -131,7 +131,7 @@ class Miner:
             negative = np.less(scores, self.settings.negative_below)
             kept = np.where(asked, 1, self.settings.easy_negatives)
 
-        for n in np.flatnonzero(negative & (self.rng.random(len(tiles)) < kept)):
+        for n in np.flatnonzero(negative & (self.rng.random(len(tiles)) < kept)).tolist():
             # Drawn more often the more it fooled the classifier. An easy one stands for those dropped.
             weight = (min(alone[n], 0.5) + (0.12 if labelled else 0.02)) / kept[n]
             negatives.append(tables.tile_row(tiles[n], score=scores[n], weight=float(weight)))
@@ -182,7 +182,8 @@ def mine(cluster: Cluster, run: Run, sources: Sequence[Source]) -> tuple[dict[st
     counts: Counter[str] = Counter(
         dict.fromkeys(("tiles", "mined", "labelled", "negatives", "empty"), 0)
     )
-    scores, rejected = {}, {}
+    scores: dict[str, float] = {}
+    rejected: dict[str, str] = {}
     for receipt in read_ahead(read_versioned, (_receipt(run, part) for part in parts), 16):
         counts.update(receipt["counts"])
         scores |= receipt["scores"]
@@ -195,7 +196,7 @@ def mine(cluster: Cluster, run: Run, sources: Sequence[Source]) -> tuple[dict[st
             f"{run.folder}: the classifier found nothing to label (check the labels, or add more)"
         )
     line = (
-        f"Mining: {counts['mined']:,} positives among {counts['tiles']:,} unlabelled tiles; "
-        f"{counts['mined'] + counts['labelled']:,} pseudo labels, {counts['empty']:,} empty maps left out"
+        f"Mining: {counts['mined']:,} positives in {counts['tiles']:,} unlabelled tiles; "
+        f"{counts['mined'] + counts['labelled']:,} pseudo labels, {counts['empty']:,} empty left out"
     )
     return {**counts, "rejected": rejected}, line

@@ -58,9 +58,8 @@ def prepared(
         "imagery": digest((source, stamps[source.path]) for source in sources),
     }
     with claim(out, recipe, ENTRIES, [labels_path, *stamps], overwrite):
-        cluster.voice.say(
-            f"Labels: {sum(labels.values()):,} tiles with panels, {len(labels) - sum(labels.values()):,} without"
-        )
+        yes = sum(labels.values())
+        cluster.voice.say(f"Labels: {yes:,} tiles with panels, {len(labels) - yes:,} without")
         _warn(cluster, labels, sources, run.gsd, inputs.rejected)
         if not run.findings("inputs"):
             _fetch_weights(run)
@@ -74,8 +73,8 @@ def _tiling(labels: Mapping[Tile, bool], config: Config) -> Tiling:
     largest = max(labels, key=lambda tile: tile.side_m)
     if largest.side_m > MAX_TILE_M:
         raise InputError(
-            f"{largest.source.path}: covers {largest.side_m:.0f} m, over the limit of {MAX_TILE_M} m for a "
-            "labelled tile (check --gsd, or label tiles of 10 to 40 m)"
+            f"{largest.source.path}: covers {largest.side_m:.0f} m, over the limit of "
+            f"{MAX_TILE_M} m for a labelled tile (check --gsd, or label tiles of 10 to 40 m)"
         )
     # Sizes that differ by a map projection's scale are the same size.
     side = round_up(0.98 * largest.side_m / config.resolution_m)

@@ -30,7 +30,7 @@ from pscnn_ray.store.run import Run
 def train_mapper(cluster: Cluster, run: Run) -> tuple[dict[str, Any], str]:
     fit(cluster, run, "mapper", "Training the mapping network", _loop)
     findings = run.findings("mapper")
-    line = f"Mapping network: {len(findings['losses'])} epochs, {len(findings['rounds'])} rounds of correction"
+    line = f"Mapping network: {len(findings['losses'])} epochs, {len(findings['rounds'])} corrections"
     if findings["rounds"]:
         last = findings["rounds"][-1]
         growth = last["label_area"] / last["initial_area"] - 1
@@ -74,7 +74,11 @@ def _loop(run: Run, rank: Rank) -> None:
             history["fingerprints"] = rank.gather(
                 sum(p.double().sum().item() for p in network.parameters())
             )
-            states = {"network": network, "average": average, "learner": learner}
+            states: dict[str, nn.Module | Learner] = {
+                "network": network,
+                "average": average,
+                "learner": learner,
+            }
             rank.checkpoint(
                 {name: part.state_dict() for name, part in states.items()} | {"history": history}
             )

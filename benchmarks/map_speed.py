@@ -1,0 +1,97 @@
+"""The speed and memory of `pscnn map`: python benchmarks/map_speed.py DATA RUN"""
+
+import sys
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+import rasterio
+import segmentation_models_pytorch as smp
+import torch
+from measure import GSD, pscnn, read_json, read_split, show, squares, write_mosaic
+
+from pscnn_ray import load_model
+from pscnn_ray.imagery.tiles import BLOCK
+from pscnn_ray.launch import cores
+from pscnn_ray.store.model import load_cascade
+
+SAMPLED_BLOCKS = 8
+
+
+def peer_seconds_per_pixel() -> float:
+    """Its fastest batch shape, over 8 megapixels. Its time doesn't depend on what the pixels show."""
+    network, best = smp.Unet("resnet34", encoder_weights=None).eval(), np.inf
+    with torch.inference_mode():
+        for shape in ((4, 3, 256, 256), (1, 3, 512, 512)):
+            batch = torch.rand(shape)
+            network(batch)
+            started = time.perf_counter()
+            for _ in range(16):
+                network(batch)
+            best = min(best, (time.perf_counter() - started) / (16 * 2**18))
+    return best
+
+
+def own_seconds_per_pixel(run: Path, mosaic: Path) -> dict[str, float]:
+    """Our two networks alone, one copy a core, on the very crops that mapping gives them."""
+    cascade, _ = load_cascade(load_model(run), "auto", gpu=False, threads=1)
+    calls: dict[str, list[np.ndarray]] = {"screen": [], "mapper": []}
+
+    def recording(name: str):
+        return lambda tiles: calls[name].append(tiles) or getattr(cascade, name)(tiles)
+
+    recorder = replace(cascade, screen=recording("screen"), mapper=recording("mapper"))
+    with rasterio.open(mosaic) as file:
+        for start in np.linspace(0, file.height - BLOCK, SAMPLED_BLOCKS, dtype=int):
+            pixels = cv2.merge(list(file.read(window=((start, start + BLOCK),) * 2)))
+            recorder(pixels, np.zeros((BLOCK, BLOCK), bool), np.diag([GSD, -GSD]))
+    seconds = Counter()
+    with ThreadPoolExecutor(cores()) as threads:
+        for name, batches in calls.items():
+            started = time.perf_counter()
+            list(threads.map(lambda tiles, name=name: getattr(cascade, name)(tiles).shape, batches))
+            seconds[name] = (time.perf_counter() - started) / (SAMPLED_BLOCKS * BLOCK**2)
+    return seconds
+
+
+def main(data: Path, run: Path, scratch: Path) -> None:
+    images, masks = read_split(data / "val")
+    quarters, has_panels = squares(images, 112), squares(masks, 112).any((1, 2))
+    peer = peer_seconds_per_pixel()
+    show(peer_megapixels_a_second=1e-6 / peer)
+    mosaics = {
+        "dense": (images, 500, None),
+        "dense-small": (images, 50, None),
+        "sparse": (quarters, 500, np.where(has_panels, 0.05, 1)),
+    }
+    for name, (pieces, megapixels, odds) in mosaics.items():
+        mosaic, out = scratch / "mosaic.tif", scratch / name
+        pixels = write_mosaic(mosaic, pieces, megapixels, odds)
+        cost = pscnn("map", mosaic, "--model", run, "--out", out, memory=name.startswith("dense"))
+        summary, own = read_json(out / "summary.json"), own_seconds_per_pixel(run, mosaic)
+        show(
+            mosaic=name,
+            megapixels=pixels / 1e6,
+            **cost._asdict(),
+            times_the_peer=peer * pixels / cost.seconds,
+            share_of_own_networks_speed=sum(own.values()) * pixels / cost.seconds,
+            **{f"{network}_seconds": value * pixels for network, value in own.items()},
+            km2_an_hour_a_core=summary["imagery_km2"] * 3600 / cost.seconds / cores(),
+            installations_per_km2=summary["installations"] / summary["imagery_km2"],
+        )
+
+    (scratch / "files").mkdir()
+    for n in range(round(50e6 / images[0, ..., 0].size)):
+        cv2.imwrite(str(scratch / f"files/{n}.tif"), images[n % len(images), ..., ::-1], [cv2.IMWRITE_TIFF_COMPRESSION, 1])
+    cost = pscnn("map", scratch / "files", "--model", run, "--out", scratch / "small-files")
+    show(mosaic="small files", megapixels=50, seconds=cost.seconds)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(sys.argv[1]), Path(sys.argv[2]), Path(folder))

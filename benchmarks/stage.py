@@ -1,0 +1,42 @@
+"""One stage alone, in a process of its own: python benchmarks/stage.py mine|correct RUN [IMAGERY]"""
+
+import shutil
+import sys
+from pathlib import Path
+
+from pscnn_ray.cluster import Cluster
+from pscnn_ray.config import ImageOptions
+from pscnn_ray.imagery.source import inspect
+from pscnn_ray.store import tables
+from pscnn_ray.store.run import Run
+
+
+def with_classifier_of(run: Path, folder: Path) -> Path:
+    """A run that is ready to mine, and has no labelled tiles."""
+    shutil.copytree(run / "classifier", folder / "classifier")
+    (folder / "stages").mkdir()
+    for name in ("run.json", "stages/classifier.json"):
+        shutil.copy(run / name, folder / name)
+    tables.write(str(folder / "labels.parquet"), [], tables.LABELS)
+    return folder
+
+
+def main(stage: str, folder: str, *imagery: str) -> None:
+    run = Run.open(folder)
+    with Cluster(None, folder, []) as cluster:
+        cluster.start()
+        if stage == "mine":
+            from pscnn_ray.stages.mine import mine
+
+            run.record("mining", mine(cluster, run, [inspect(path, ImageOptions()) for path in imagery])[0])
+        else:
+            from pscnn_ray.method.unet import build_mapper
+            from pscnn_ray.stages.correct import correct_labels
+
+            config = run.config
+            network = build_mapper(config.mapper.architecture, config.classifier.backbone, config.mapper.width)
+            run.record("correction", correct_labels(run, network.eval(), 1, cluster.capacity.cpus))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pscnn_ray import InputError
+from pscnn_ray.resources import Capacity, Machines
+from pscnn_ray.stages.feed import stream
+from pscnn_ray.store import tables
+from tests.support import ROOT
+
+SPOT = Capacity((Machines(1, 0), Machines(8, 8, 1), Machines(16, 16)))
+
+
+def test_a_cluster_that_can_start_gpus_is_a_gpu_cluster():
+    assert SPOT.pool() == (8, 4, 1, 4)
+    assert SPOT.trainers(None) == (4, 4, 1, 4)
+
+
+def test_a_request_that_can_never_be_met_fails():
+    with pytest.raises(InputError, match="can have 8"):
+        SPOT.trainers(9)
+    with pytest.raises(InputError, match="no CPU"):
+        Capacity((Machines(1, 0),)).pool()
+
+
+@given(st.integers(1, 5), st.integers(1, 64), st.integers(0, 8), st.integers(1, 8))
+def test_workers_fit_their_machines_and_leave_one_cpu_free(machines, cpus, gpus, workers):
+    capacity = Capacity((Machines(machines, cpus, gpus),))
+    for request in (capacity.pool(), capacity.trainers(min(workers, capacity.gpus or workers))):
+        assert request.workers * request.cpus <= capacity.cpus - 1 + 1e-9
+        assert request.workers * request.gpus <= capacity.gpus
+        assert request.cpus == 0 or request.workers <= machines * int(cpus / request.cpus + 1e-9)
+
+
+@pytest.mark.parametrize("files", [1, 3, 24])
+def test_workers_shares_are_apart_and_cover_all_rows(files, tmp_path):
+    rows = [{"id": str(n)} for n in range(72)]
+    for n in range(files):
+        tables.write(str(tmp_path / tables.part_name(n)), rows[n::files], tables.LABELS)
+    shares = [
+        stream(tables.parts(str(tmp_path)), np.random.default_rng(rank), rank, 3) for rank in range(3)
+    ]
+    assert sorted(int(next(share)["id"]) for share in shares for _ in range(24)) == list(range(72))
+
+
+def test_cluster_yaml_fits_rays_schema():
+    from ray.autoscaler._private.util import prepare_config, validate_config
+
+    config = prepare_config(yaml.safe_load((ROOT / "cluster.yaml").read_text()))
+    validate_config(config)
+    assert "nightly" not in str(config)
+    assert "latest" not in str(config)
+    assert [rule["ToPort"] for rule in config["provider"]["security_group"]["IpPermissions"]] == [22]
+    assert all(kind["min_workers"] == 0 for kind in config["available_node_types"].values())

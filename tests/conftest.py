@@ -1,0 +1,46 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from pscnn_ray.imagery.town import write_town
+from pscnn_ray.launch import QUIET
+from tests.support import BRIEF, colour_model, pscnn
+
+os.environ.update(QUIET, AWS_EC2_METADATA_DISABLED="true")
+os.environ.pop("RAY_ADDRESS", None)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def model(tmp_path_factory):
+    return colour_model(tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture(scope="session")
+def town(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("town")
+    write_town(str(folder), size=864, labels=120)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def train_arguments(town):
+    return ["--labels", town / "labels.csv", "--unlabelled", town / "unlabelled", *BRIEF]
+
+
+@pytest.fixture(scope="session")
+def run(train_arguments, tmp_path_factory):
+    """The default recipe, briefly, through the command line. `output.txt` beside it is what it said."""
+    folder = tmp_path_factory.mktemp("trained")
+    result = pscnn("train", *train_arguments, "--out", folder / "run")
+    (folder / "output.txt").write_text(result.stdout + result.stderr)
+    return folder / "run"
+
+
+@pytest.fixture(scope="session")
+def compared(run, town, tmp_path_factory):
+    out = tmp_path_factory.mktemp("compared")
+    pscnn("compare", "--run", run, "--images", town / "images", "--truth", town / "truth", "--out", out)
+    return out

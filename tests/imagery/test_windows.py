@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pscnn_ray.config import ImageOptions
+from pscnn_ray.imagery.grid import IDENTITY, Grid
+from pscnn_ray.imagery.source import Source, inspect
+from pscnn_ray.imagery.tiles import Tile, Tiling
+from pscnn_ray.imagery.windows import Window, centred
+from pscnn_ray.stages.map import plan
+from tests.support import save, scene
+
+
+@given(st.integers(1, 5000), st.integers(1, 5000), st.sampled_from([0.05, 0.3, 1.0, 4.0]))
+def test_a_map_visits_every_pixel_exactly_once(width, height, gsd):
+    source = Source("a", Grid(width, height, None, IDENTITY, gsd), (gsd, gsd), (1, 2, 3), 255, None)
+    visits = np.zeros((height, width), np.uint8)
+    blocks = [block for part in plan([source], 0.15) for block in part.blocks]
+    for block in blocks:
+        visits[block.window.within(Window(0, 0, width, height))] += 1
+    assert (visits == 1).all()
+    assert sum(block.window.area for block in blocks) == visits.size
+
+
+def test_the_papers_tiles_lie_at_16_80_and_144():
+    assert {window.column for window in centred(224, 224, 64, 64)} == {16, 80, 144}
+
+
+@pytest.mark.parametrize(("width", "columns"), [(20, [0]), (96, [0]), (97, [0, 33]), (1060, [960, 996])])
+def test_tiles_are_cut_as_they_are_later_read(width, columns, tmp_path):
+    pixels = np.random.default_rng(0).integers(1, 256, (64, width, 3), np.uint8)
+    source, tiling = inspect(save(tmp_path / "a.tif", pixels), ImageOptions()), Tiling(0.15, 128)
+    cut = [pair for block in tiling.blocks(source) for pair in zip(*tiling.cut(block), strict=True)]
+    tiles = [tile for tile, _ in cut]
+    assert [tile.window.column for tile in tiles][-2:] == columns
+    assert len({tile.id for tile in tiles}) == sum(map(tiling.count, tiling.blocks(source)))
+    np.testing.assert_array_equal([image for _, image in cut], tiling.read(tiles))
+
+
+@pytest.mark.parametrize("gsd", [0.05, 0.1, 0.3])
+def test_a_panel_has_one_size_in_a_tile_at_any_resolution(gsd, tmp_path):
+    side, panel = round(19.2 / gsd), round(6 / gsd)
+    path = save(tmp_path / "a.tif", scene(side, side, [(0, 0, panel, panel)])[0], None, None)
+    (tile,) = Tiling(0.15, 128).read([Tile.whole(inspect(path, ImageOptions(gsd=gsd)))])
+    assert (tile[..., 2] > 150).sum() == pytest.approx(40 * 40, abs=2)

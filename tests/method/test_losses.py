@@ -1,0 +1,39 @@
+from math import exp, log
+
+import pytest
+import torch
+
+from pscnn_ray.method.losses import boundary_loss, pairwise_loss, weighted_cross_entropy
+
+
+def test_weighted_cross_entropy_is_the_papers_formula():
+    panel_probability = torch.tensor([[[0.8, 0.4], [0.1, 0.5]]])
+    labels = torch.tensor([[[1, 0], [0, 0]]])
+    expected = -(0.75 * log(0.8) + 0.25 * (log(0.6) + log(0.9) + log(0.5)))
+    assert weighted_cross_entropy(panel_probability.logit(), labels) == pytest.approx(expected)
+
+
+def test_alpha_is_taken_over_the_batch_so_an_empty_label_still_teaches():
+    labels = torch.tensor([[[1, 0]], [[0, 0]]])
+    logits = torch.zeros(2, 1, 2, requires_grad=True)
+    weighted_cross_entropy(logits, labels).backward()
+    assert logits.grad.flatten().tolist() == pytest.approx([-0.375, 0.125, 0.125, 0.125])
+
+
+def test_ignored_pixels_get_no_gradient():
+    labels = torch.zeros(1, 8, 8, dtype=torch.uint8)
+    labels[0, :4] = 255
+    logits = torch.zeros(1, 8, 8, requires_grad=True)
+    boundary_loss(logits, labels, torch.zeros(1, 3, 8, 8)).backward()
+    assert not logits.grad[0, :4].any()
+    assert (logits.grad[0, 4:] > 0).all()
+
+
+def test_an_outline_is_cheap_where_the_colour_changes():
+    probability = torch.zeros(1, 8, 8)
+    probability[..., 4:] = 1
+    edge = torch.zeros(1, 3, 8, 8)
+    edge[:, 0, :, 4:] = 20
+    on_flat_colour = pairwise_loss(probability, torch.zeros(1, 3, 8, 8))
+    assert on_flat_colour > 0
+    assert pairwise_loss(probability, edge) / on_flat_colour == pytest.approx(exp(-400 / 200))

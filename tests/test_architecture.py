@@ -1,0 +1,62 @@
+"""Imports point one way."""
+
+import ast
+import re
+
+import pytest
+
+from pscnn_ray.config import Config, describe
+from tests.support import ROOT
+
+PACKAGE = ROOT / "pscnn_ray"
+FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+# fmt: off
+TOP_TO_BOTTOM = [
+    "__main__", "cli", "demo", "scoring", "mapping", "pipeline", "stages", "cluster", "launch",
+    "resources", "progress", "report", "store", "imagery", "text", "files", "method", "iterate",
+    "config", "errors",
+]
+# fmt: on
+FORBIDDEN = {
+    "method": {"ray", "rasterio", "pyarrow"},
+    "imagery": {"ray", "torch"},
+    "store": {"ray"},
+    "report": {"ray", "torch"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: str(path.relative_to(PACKAGE)))
+def test_imports_point_down(path):
+    layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    above = TOP_TO_BOTTOM[: TOP_TO_BOTTOM.index(layer)]
+    for name in imports(path):
+        assert name[0] not in FORBIDDEN.get(layer, ())
+        assert not (name[0] == "pscnn_ray" and name[1:] and name[1] in above)
+
+
+def test_training_cannot_reach_the_truth():
+    reached, waiting = set(), [PACKAGE / "pipeline.py"]
+    while waiting:
+        reached.add(path := waiting.pop())
+        for name in imports(path):
+            candidates = (
+                ROOT.joinpath(*name[:end]).with_suffix(".py") for end in range(2, len(name) + 1)
+            )
+            waiting += [found for found in candidates if found.exists() and found not in reached]
+    assert PACKAGE / "stages/correct.py" in reached
+    assert PACKAGE / "imagery/truth.py" not in reached
+
+
+def test_every_setting_is_used_and_explained():
+    code = "".join(path.read_text() for path in FILES)
+    for key, _, meaning in describe(Config()):
+        assert meaning
+        assert re.search(rf"(?<=[a-z)])\.{key.rpartition('.')[2]}\b(?!\")", code), key
