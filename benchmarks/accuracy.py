@@ -29,9 +29,16 @@ COMPARED = ("seed-0", "paper-small")
 def share_mining(source: Path, run: Path, config: Config) -> None:
     """Later stages' settings don't touch the classifier or mining, so a run can resume from a copy."""
     later = ("model*", "corrections", "checkpoints", "mapper.json", "export.json", "check.json")
-    shutil.copytree(source, run, ignore=lambda folder, names: [
-        name for pattern in later for name in fnmatch.filter(names, pattern) if "opinion" not in folder
-    ])
+    shutil.copytree(
+        source,
+        run,
+        ignore=lambda folder, names: [
+            name
+            for pattern in later
+            for name in fnmatch.filter(names, pattern)
+            if "opinion" not in folder
+        ],
+    )
     marker, saved = read_json(run / "pscnn.json"), read_json(run / "run.json")
     marker["recipe"]["settings"] = saved["settings"] = config.model_dump()
     (run / "pscnn.json").write_text(json.dumps(marker))
@@ -55,9 +62,17 @@ def main(data: Path, out: Path, names: list[str]) -> None:
         for split, precision in (("val", "auto"), ("test", "auto"), ("test", "float32")):
             if precision == "auto" or name.startswith("seed"):
                 scores = out / f"{name}-{split}-{precision}"
-                pscnn("evaluate", "--model", run, *truth(split), "--precision", precision, "--out", scores)
+                pscnn(
+                    "evaluate", "--model", run, *truth(split), "--precision", precision, "--out", scores
+                )
                 metrics = read_json(scores / "metrics.json")
-                show(run=name, split=split, precision=precision, f=metrics["panel_tiles"]["f"], **metrics["whole_image"])
+                show(
+                    run=name,
+                    split=split,
+                    precision=precision,
+                    f=metrics["panel_tiles"]["f"],
+                    **metrics["whole_image"],
+                )
         if name in COMPARED:
             pscnn("compare", "--run", run, *truth("test"), "--out", out / f"{name}-table")
             for method, scores in read_json(out / f"{name}-table/metrics.json")["methods"].items():

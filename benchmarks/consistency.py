@@ -38,15 +38,27 @@ def main(data: Path, run: Path, scratch: Path) -> None:
         for side in FILE_SIDES:
             (scratch / f"files-of-{side}").mkdir()
             for n, piece in enumerate(partition(file.width, file.height, side, side)):
-                grid = {"width": piece.width, "height": piece.height, "transform": file.window_transform(Window(*piece))}
-                with rasterio.open(scratch / f"files-of-{side}/{n}.tif", "w", **file.profile | grid) as part:
+                grid = {
+                    "width": piece.width,
+                    "height": piece.height,
+                    "transform": file.window_transform(Window(*piece)),
+                }
+                with rasterio.open(
+                    scratch / f"files-of-{side}/{n}.tif", "w", **file.profile | grid
+                ) as part:
                     part.write(file.read(window=Window(*piece)))
 
     first = None
-    for name in ("mosaic.tif", *(f"{grid}.tif" for grid in GRIDS), *(f"files-of-{side}" for side in FILE_SIDES)):
+    for name in (
+        "mosaic.tif",
+        *(f"{grid}.tif" for grid in GRIDS),
+        *(f"files-of-{side}" for side in FILE_SIDES),
+    ):
         summary = map_images(scratch / name, model=run, out=scratch / f"map-{name}")
         first = first or summary
-        changes = {f"{key}_change": summary[key] / first[key] - 1 for key in ("installations", "area_m2")}
+        changes = {
+            f"{key}_change": summary[key] / first[key] - 1 for key in ("installations", "area_m2")
+        }
         show(imagery=name, installations=summary["installations"], area_m2=summary["area_m2"], **changes)
 
 

@@ -87,7 +87,11 @@ def main(data: Path, run: Path, scratch: Path) -> None:
 
     (scratch / "files").mkdir()
     for n in range(round(50e6 / images[0, ..., 0].size)):
-        cv2.imwrite(str(scratch / f"files/{n}.tif"), images[n % len(images), ..., ::-1], [cv2.IMWRITE_TIFF_COMPRESSION, 1])
+        cv2.imwrite(
+            str(scratch / f"files/{n}.tif"),
+            images[n % len(images), ..., ::-1],
+            [cv2.IMWRITE_TIFF_COMPRESSION, 1],
+        )
     cost = pscnn("map", scratch / "files", "--model", run, "--out", scratch / "small-files")
     show(mosaic="small files", megapixels=50, seconds=cost.seconds)
 

@@ -51,7 +51,10 @@ def read_json(path: Path) -> Any:
 
 
 def show(**figures: Any) -> None:
-    print(json.dumps({k: round(v, 3) if isinstance(v, float) else v for k, v in figures.items()}), flush=True)
+    print(
+        json.dumps({k: round(v, 3) if isinstance(v, float) else v for k, v in figures.items()}),
+        flush=True,
+    )
 
 
 def read_split(folder: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +72,9 @@ def squares(images: np.ndarray, side: int) -> np.ndarray:
     return np.concatenate([images[:, y : y + side, x : x + side] for y in starts for x in starts])
 
 
-def write_mosaic(path: Path, pieces: np.ndarray, megapixels: float, odds: np.ndarray | None = None, turn: bool = True) -> int:
+def write_mosaic(
+    path: Path, pieces: np.ndarray, megapixels: float, odds: np.ndarray | None = None, turn: bool = True
+) -> int:
     """A square GeoTIFF of pieces drawn and turned at random. Returns its pixels."""
     rng, side = np.random.default_rng(0), pieces.shape[1]
     count = round((megapixels * 1e6) ** 0.5 / side)

@@ -38,7 +38,9 @@ class Peer:
 
     def classify(self, tiles: np.ndarray) -> np.ndarray:
         with torch.no_grad():
-            scores = [self.network(self.tensor(tiles[n : n + BATCH])) for n in range(0, len(tiles), BATCH)]
+            scores = [
+                self.network(self.tensor(tiles[n : n + BATCH])) for n in range(0, len(tiles), BATCH)
+            ]
         return torch.cat(scores).argmax(1).numpy() == 1
 
     def label(self, tiles: np.ndarray) -> list[np.ndarray]:
@@ -46,7 +48,9 @@ class Peer:
         with GradCAM(self.network, [self.layer]) as cam:
             for start in range(0, len(positives), BATCH):
                 batch = self.tensor(positives[start : start + BATCH])
-                masks += [m > threshold_otsu(m) for m in cam(batch, [ClassifierOutputTarget(1)] * len(batch))]
+                masks += [
+                    m > threshold_otsu(m) for m in cam(batch, [ClassifierOutputTarget(1)] * len(batch))
+                ]
         return masks
 
 

@@ -28,7 +28,10 @@ def main(run: Path, scratch: Path) -> None:
         folder = with_classifier_of(run, scratch / f"mine-{copies}")
         cost = measure(STAGE, "mine", folder, *names, memory=True)
         found = read_json(folder / "stages/mining.json")
-        ids = [pq.read_table(folder / table, columns=["id"])["id"] for table in ("pseudo_labels", "negatives")]
+        ids = [
+            pq.read_table(folder / table, columns=["id"])["id"]
+            for table in ("pseudo_labels", "negatives")
+        ]
         show(
             stage="mine",
             tiles_given=copies * round(100_000**0.5) ** 2,
@@ -37,7 +40,11 @@ def main(run: Path, scratch: Path) -> None:
             **cost._asdict(),
         )
 
-    rows = [row for part in tables.parts(str(scratch / "mine-1/pseudo_labels"))[:20] for row in tables.read(part)]
+    rows = [
+        row
+        for part in tables.parts(str(scratch / "mine-1/pseudo_labels"))[:20]
+        for row in tables.read(part)
+    ]
     for labels in (10_000, 100_000):
         folder = with_classifier_of(run, scratch / f"correct-{labels}")
         for n in range(labels // PART_ROWS):

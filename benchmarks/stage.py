@@ -28,13 +28,17 @@ def main(stage: str, folder: str, *imagery: str) -> None:
         if stage == "mine":
             from pscnn_ray.stages.mine import mine
 
-            run.record("mining", mine(cluster, run, [inspect(path, ImageOptions()) for path in imagery])[0])
+            run.record(
+                "mining", mine(cluster, run, [inspect(path, ImageOptions()) for path in imagery])[0]
+            )
         else:
             from pscnn_ray.method.unet import build_mapper
             from pscnn_ray.stages.correct import correct_labels
 
             config = run.config
-            network = build_mapper(config.mapper.architecture, config.classifier.backbone, config.mapper.width)
+            network = build_mapper(
+                config.mapper.architecture, config.classifier.backbone, config.mapper.width
+            )
             run.record("correction", correct_labels(run, network.eval(), 1, cluster.capacity.cpus))
 
 

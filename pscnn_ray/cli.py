@@ -1,5 +1,6 @@
 """Arguments in, one call out. Nothing heavy is imported until the arguments are known to be good."""
 
+import io
 import json
 import os
 import signal
@@ -223,6 +224,8 @@ def _lasting(out: str) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A log in ASCII can't hold m², and must not end a run.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwind, so that our Ray ends too.
     try:
         app(arguments, prog_name="pscnn")
@@ -230,6 +233,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(str(error))
     except PermissionError as error:
         _fail(f"{error} (check your rights to the file or the bucket)")
+    except Exception as error:
+        if not type(error).__module__.startswith("botocore"):  # By name: importing it is slow.
+            raise
+        _fail(f"S3 can't be reached: {error} (check the AWS credentials and AWS_ENDPOINT_URL)")
 
 
 def _fail(message: str) -> None:

@@ -113,7 +113,10 @@ def spread(
     """Ray tasks, a bounded number ahead of the caller, so that results never pile up."""
     import ray
 
-    task = ray.remote(_with_threads).options(max_retries=RETRIES, retry_exceptions=[OSError])
+    cpus = 1 if width > 1 else 0.6  # A lone CPU is partly booked by the trainer that waits for us.
+    task = ray.remote(_with_threads).options(
+        num_cpus=cpus, max_retries=RETRIES, retry_exceptions=[OSError]
+    )
     stored = [ray.put(value) for value in shared]
     running = []
     for item in items:

@@ -142,17 +142,17 @@ class CorrectionSettings(Section):
     """`paper`: the opening's square, 5 pixels of 7.5 cm."""
     dilation_m: NonNegativeFloat = 0.225
     """`paper`: the dilation's square, 3 pixels of 7.5 cm."""
-    cut: Annotated[float, Field(gt=0, lt=1)] = 0.35
+    cut: Annotated[float, Field(gt=0, lt=1)] = 0.5
     """`arrays`: the probability that outlines arrays in the first round. Later ones keep its area."""
     support: Interval = (0.1, 0.5)
     """`arrays`: with support below the first number an array is erased; above the second, accepted."""
 
 
 class ScreenSettings(Section):
-    steps: NonNegativeInt = 2000
+    steps: NonNegativeInt = 1500
     """Training steps of the small network that tells mapping where to look. 0 looks everywhere."""
-    recall: Share = 0.99
-    """The share of the run's own arrays that it must let through."""
+    recall: Share = 0.96
+    """The share that it must let through of the arrays that the mapper finds in the run's tiles."""
 
 
 class MappingSettings(Section):

@@ -100,6 +100,8 @@ def _private() -> Iterator[None]:
             with environment(HOME=folder):
                 ray.init(
                     "local",
+                    # Ray heeds a container's limit, but not `taskset` or a batch scheduler's.
+                    num_cpus=cores() if cores() != os.cpu_count() else None,
                     include_dashboard=False,
                     object_store_memory=2**29,  # Pixels never pass through it.
                     runtime_env={"env_vars": workers},

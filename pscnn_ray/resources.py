@@ -1,6 +1,5 @@
 """How many workers to ask for, and how large, given the machines that a cluster has or can start."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ from pscnn_ray.errors import InputError
 
 MAX_DEFAULT_TRAINERS = 4
 READERS_PER_GPU = 4
+FRACTIONS = (1 / 2, 1 / 4, 1 / 16)
 
 
 class Machines(NamedTuple):
@@ -46,9 +46,13 @@ class Capacity:
     def _request(self, workers: int, threads: int, gpus: int) -> Request:
         if not self.cpus:
             raise InputError("the cluster has no CPU for work, and can't start one (add workers to it)")
-        # Ray hangs unless one whole logical CPU stays free, so workers book a little less than they use.
-        cpus = min(threads, (self.cpus - 1) / workers)
-        return Request(workers, math.floor(cpus) or math.floor(cpus * 100) / 100, gpus, threads)
+        # Ray hangs unless one whole logical CPU stays free, so workers may book less than they use.
+        bookings = (*range(threads, 0, -1), *FRACTIONS)
+        fitting = (b for b in bookings if workers * b <= self.cpus - 1 and workers <= self._room(b))
+        return Request(workers, next(fitting, FRACTIONS[-1]), gpus, threads)
+
+    def _room(self, booking: float) -> float:
+        return sum(kind.number * (kind.cpus // booking) for kind in self.kinds)
 
     def _threads_per_gpu(self) -> int:
         least = min(kind.cpus // kind.gpus for kind in self.kinds if kind.gpus)
@@ -58,7 +62,8 @@ class Capacity:
         """An actor for each GPU, with CPUs that read for it. Without GPUs, one for each core."""
         if self.gpus:
             return self._request(self.gpus, self._threads_per_gpu(), 1)
-        return self._request(self.cpus, 1, 0)
+        # Among machines, actors book whole CPUs, or they would crowd on the first few.
+        return self._request(self.cpus if self.machines == 1 else max(1, self.cpus - 1), 1, 0)
 
     def trainers(self, workers: int | None) -> Request:
         if not self.gpus:

@@ -79,7 +79,7 @@ def read_settings(path: str) -> dict[str, Any]:
             case ".json":
                 tree = json.loads(text, object_pairs_hook=_unique)
             case _:
-                tree = yaml.load(text.expandtabs(2), _Yaml) or {}
+                tree = yaml.load(text.expandtabs(2), _Yaml)
     except (ValueError, TypeError, yaml.YAMLError) as error:
         raise InputError(f"{path}: {' '.join(str(error).split())} (correct the file)") from None
     if not isinstance(tree, dict):

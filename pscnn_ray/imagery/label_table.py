@@ -4,6 +4,8 @@ import csv
 import io
 import os
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from functools import cache
 
@@ -21,11 +23,11 @@ LABEL_COLUMNS = ("label", "labels", "panels", "haspanels", "panel", "class", "so
 
 def word(value: object) -> str:
     """A header or a label without its case, spaces, quotes and joining marks."""
-    return re.sub(r"[\s_'\"\u200b]|(?<=[a-z])-", "", str(value).lower())
+    return re.sub(r"[\s_'\"\u200b]|(?<=[a-z])-", "", unicodedata.normalize("NFKC", str(value)).lower())
 
 
 def yes_or_no(value: object, where: str) -> bool:
-    text = re.sub(r"^([01])[.,]0+$", r"\1", word(value))
+    text = re.sub(r"^([01])([.,]0+)?(e\+?0+)?$", r"\1", word(value))
     if value is None or text not in YES | NO:
         shown = "" if value is None else str(value).strip()[:40]
         raise InputError(
@@ -102,7 +104,12 @@ class _Finder:
     def __init__(self, folder: str) -> None:
         self.folder = folder
         self.listing = cache(lambda parent: frozenset(files.listing(parent)))
-        self.by_folded = cache(lambda parent: [(folded(p), p) for p in self.listing(parent)])
+        self.by_folded = cache(self._by_folded)
+
+    def _by_folded(self, parent: str) -> dict[str, str]:
+        """Without names that differ only in case, between which nothing can choose."""
+        uses = Counter(map(folded, self.listing(parent)))
+        return {folded(path): path for path in self.listing(parent) if uses[folded(path)] == 1}
 
     def find(self, name: str) -> str | None:
         name = name.strip("'\"").replace("\\", "/")
@@ -111,6 +118,8 @@ class _Finder:
         path = files.resolve(name, self.folder)
         if path in self.listing(os.path.dirname(path)) or files.exists(path):
             return path
+        if twin := self.by_folded(os.path.dirname(path)).get(folded(path)):
+            return twin
         parts = [part for part in name.split("/") if part not in ("", ".")]
         # Another machine's absolute path: its longest tail that exists beside the table.
         absolute = re.match(r"/|[A-Za-z]:/", name)
@@ -120,9 +129,8 @@ class _Finder:
     def _descend(self, parts: list[str]) -> str | None:
         path = self.folder
         for part in parts:
-            wanted = folded(f"{path}/{part}")
-            matches = [entry for key, entry in self.by_folded(path) if key == wanted]
-            if part != ".." and len(matches) != 1:
+            if part == "..":
+                path = os.path.dirname(path)
+            elif not (path := self.by_folded(path).get(folded(f"{path}/{part}"), "")):
                 return None
-            path = os.path.dirname(path) if part == ".." else matches[0]
         return path

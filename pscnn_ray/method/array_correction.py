@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pscnn_ray.config import CorrectionSettings
-from pscnn_ray.method.arrays import BACKGROUND, IGNORED, PANEL, Array, components, peak_by_array
+from pscnn_ray.method.arrays import BACKGROUND, IGNORED, PANEL, Array, components, peak_by_array, resize
 from pscnn_ray.method.correction import Decision
+from pscnn_ray.method.losses import COLOUR_SIGMA
 
 RIM = 0.6
 """Pixels between this share of the cut and the cut stay out of the loss."""
+SNAP_PIXEL_M, SNAP_RADIUS, SNAP_STEPS = 0.3, 2, 10
 CUT_RANGE = (0.05, 0.95)
 
 
@@ -20,6 +23,26 @@ class Evidence(NamedTuple):
     support: Array
     """What the second opinion saw when the tile was mined. The network has no say in it."""
     initial: Array
+    mined: bool = False
+    """Only the classifier says that the tile has panels, not the user."""
+
+
+def snap_to_colours(probability: Array, tile: Array, resolution_m: float) -> Array:
+    """Average among neighbours of like colour, again and again, so that outlines settle on edges."""
+    height, width = (round(size * min(1, resolution_m / SNAP_PIXEL_M)) for size in probability.shape)
+    colours = resize(tile, height, width).astype(np.float32).transpose(2, 0, 1)
+
+    def neighbours(image: Array) -> Array:
+        padded = np.pad(image, SNAP_RADIUS, "edge")
+        return sliding_window_view(padded, (height, width)).reshape(-1, height, width)
+
+    distance = sum((neighbours(band) - band) ** 2 for band in colours)
+    weights = np.exp(-distance / (2 * COLOUR_SIGMA**2))
+    weights /= weights.sum(0)
+    snapped = resize(probability, height, width)
+    for _ in range(SNAP_STEPS):
+        snapped = (weights * neighbours(snapped)).sum(0)
+    return resize(snapped, *probability.shape)
 
 
 def judge_arrays(tile: Evidence, cut: float, rule: CorrectionSettings) -> tuple[Decision, Array]:
@@ -29,6 +52,9 @@ def judge_arrays(tile: Evidence, cut: float, rule: CorrectionSettings) -> tuple[
     erase_below, accept_above = rule.support
     verdicts = np.select([peaks > accept_above, peaks > erase_below], [PANEL, IGNORED], BACKGROUND)
     if PANEL not in verdicts:
+        # If the network has seen this label and still finds nothing, a mined tile is likely a mistake.
+        if tile.mined:
+            return Decision.WITHDRAW, np.where(tile.initial, IGNORED, BACKGROUND).astype(np.uint8)
         return Decision.RESTORE, tile.initial
     label = verdicts.astype(np.uint8)[numbered]
     missed = (tile.initial == PANEL) & (tile.support > accept_above)

@@ -14,6 +14,7 @@ CHANNELS: dict[Backbone, tuple[int, ...]] = {
     "vgg16": (64, 128, 256, 512, 512),
     "tiny": (16, 24, 32, 48, 64),
 }
+STRIDE_8_STAGES: dict[Backbone, int] = {"resnet18": 3, "vgg16": 4, "tiny": 3}
 IMAGENET_MEAN = (123.675, 116.28, 103.53)
 IMAGENET_STD = (58.395, 57.12, 57.375)
 

@@ -17,6 +17,8 @@ class Decision(StrEnum):
     """The current label stays."""
     RESTORE = "restore"
     """The initial label comes back."""
+    WITHDRAW = "withdraw"
+    """The label's panels leave the loss. The paper's rule never does this."""
 
 
 def foreground(probability: Array) -> Array:

@@ -1,44 +1,38 @@
-"""The screen: a network about a hundred times cheaper than the mapper, which tells it where to look."""
-
-from collections.abc import Iterable
+"""The screen: a network at a fraction of the mapper's cost, which tells it where to look."""
 
 import numpy as np
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, max_pool2d
 
+from pscnn_ray.config import Backbone, MappingSettings
 from pscnn_ray.method.arrays import (
     BACKGROUND,
     PANEL,
     STRIDE,
     Array,
     components,
-    peak_by_array,
     resize,
-    sigmoid,
 )
-from pscnn_ray.method.backbones import Normalise, convolution
+from pscnn_ray.method.backbones import CHANNELS, STRIDE_8_STAGES, Normalise, build_backbone
 from pscnn_ray.method.cascade import SCREEN_SHRINK
 
 
 class Screen(nn.Module):
     """Imagery at half the model's resolution, to the log odds of panels in each cell."""
 
-    def __init__(self) -> None:
+    def __init__(self, backbone: Backbone) -> None:
+        """Its layers are named like the mapper's first ones, so it can start from their weights."""
         super().__init__()
-        self.layers = nn.Sequential(
-            Normalise(),
-            # Patches that don't overlap: a 3×3 on three channels is all overhead in int8.
-            nn.Conv2d(3, 32, 4, 4, bias=False),
-            nn.BatchNorm2d(32),
-            nn.ReLU(inplace=True),
-            convolution(32, 32),
-            convolution(32, 64, stride=2),
-            convolution(64, 64),
-            nn.Conv2d(64, 1, 1),
-        )
+        self.normalise = Normalise()
+        self.stages = build_backbone(backbone)[: STRIDE_8_STAGES[backbone]]
+        if backbone == "resnet18":  # One residual block a stage does nearly as well as two.
+            for blocks in ("layer1.1", "layer2"):
+                delattr(self.stages.get_submodule(blocks), "1")
+        self.cells = nn.Conv2d(CHANNELS[backbone][len(self.stages) - 1], 1, 1)
+        nn.init.constant_(self.cells.get_parameter("bias"), -3.0)
 
     def forward(self, pixels: Tensor) -> Tensor:
-        logits: Tensor = self.layers(pixels)
+        logits: Tensor = self.cells(self.stages(self.normalise(pixels)))
         return logits[:, 0]
 
 
@@ -55,13 +49,15 @@ def screen_loss(logits: Tensor, labels: Tensor) -> Tensor:
     return binary_cross_entropy_with_logits(logits, positive.float(), 2.0 * positive + ~touched)
 
 
-def calibrate(tiles: Iterable[tuple[Array, Array]], recall: float, min_pixels: float) -> float:
-    """The highest cut that lets this share of arrays through, from each tile's log odds and label."""
+def calibrate(
+    cells: Array, levels: Array, rule: MappingSettings, pixel_m2: float, recall: float
+) -> float:
+    """The cut on the screen's `cells` that lets through this share of the arrays that the mapper keeps."""
     peaks: list[float] = []
-    for cells, label in tiles:
-        count, numbered = components(label == PANEL)
-        spread = np.kron(sigmoid(cells), np.ones((STRIDE, STRIDE)))
-        large = np.bincount(numbered.ravel())[1:] >= min_pixels
-        peaks += peak_by_array(spread, numbered, count)[1:][large].tolist()
-    cut = float(np.clip(np.quantile(peaks, 1 - recall) if peaks else 0, 1e-4, 0.5))
-    return float(np.log(cut / (1 - cut)))
+    for logits, probability in zip(cells, levels / 255, strict=True):
+        count, numbered = components(probability > rule.threshold)
+        screened = np.kron(logits, np.ones((STRIDE, STRIDE)))
+        for inside in (numbered == number for number in range(1, count + 1)):
+            if rule.keeps(inside.sum() * pixel_m2, probability[inside].mean()):
+                peaks.append(screened[inside].max())
+    return float(np.quantile(peaks, 1 - recall) if peaks else cells.min())

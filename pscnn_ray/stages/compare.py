@@ -18,7 +18,7 @@ from pscnn_ray.imagery.windows import Window, centred, filled, partition
 from pscnn_ray.iterate import chunked
 from pscnn_ray.method.activation import activation_maps
 from pscnn_ray.method.arrays import IGNORED, Array, Predict, resize, to_bytes
-from pscnn_ray.method.backbones import CHANNELS
+from pscnn_ray.method.backbones import CHANNELS, STRIDE_8_STAGES
 from pscnn_ray.method.baselines import DEEPSOLAR_CUT, DeepSolar, gradient_saliency, hwsl
 from pscnn_ray.method.classifier import Classifier
 from pscnn_ray.method.devices import Batched, best_device
@@ -51,17 +51,15 @@ def map_baselines(cluster: Cluster, run: Run, cases: Sequence[Case], out: str) -
     )
 
 
-def _stride_8_depth(run: Run) -> int:
-    return 4 if run.config.classifier.backbone == "vgg16" else 3
-
-
 def _stride_8(run: Run, classifier: Classifier, pixels: Tensor) -> Tensor:
-    features: Tensor = classifier.stages[: _stride_8_depth(run)](classifier.normalise(pixels))
+    stages = classifier.stages[: STRIDE_8_STAGES[run.config.classifier.backbone]]
+    features: Tensor = stages(classifier.normalise(pixels))
     return features
 
 
 def _new_branch(run: Run) -> DeepSolar:
-    return DeepSolar(CHANNELS[run.config.classifier.backbone][_stride_8_depth(run) - 1])
+    backbone = run.config.classifier.backbone
+    return DeepSolar(CHANNELS[backbone][STRIDE_8_STAGES[backbone] - 1])
 
 
 def _train_deepsolar(run: Run, path: str) -> None:

@@ -10,7 +10,7 @@ from torch import nn
 
 from pscnn_ray.cluster import spread
 from pscnn_ray.iterate import chunked
-from pscnn_ray.method.array_correction import Evidence, cut_that_holds, judge_arrays
+from pscnn_ray.method.array_correction import Evidence, cut_that_holds, judge_arrays, snap_to_colours
 from pscnn_ray.method.arrays import PANEL, Array, Predict, sigmoid
 from pscnn_ray.method.correction import Decision, decide, foreground, refine
 from pscnn_ray.method.devices import Batched
@@ -59,7 +59,15 @@ def _corrected(name: str, run: Run, predict: Predict, round_number: int) -> Iter
     earlier = rows_of(_folder(run, compared)) if compared >= 0 else iter(())
     for rows in rows_of(run.labels_after(0)):
         tiles = [tables.tile_of(row) for row in rows]
-        probabilities = over_views(predict, run.tiling.read(tiles), run.config.correction.views)
+        pixels = run.tiling.read(tiles)
+        probabilities = over_views(predict, pixels, run.config.correction.views)
+        if not by_paper:
+            probabilities = np.stack(
+                [
+                    snap_to_colours(*pair, run.config.resolution_m)
+                    for pair in zip(probabilities, pixels, strict=True)
+                ]
+            )
         before = next(earlier, [])
         outcomes = (_by_paper if by_paper else _by_arrays)(run, rows, probabilities, before)
         for tile, row, (decision, label, predicted, previous) in zip(tiles, rows, outcomes, strict=True):
@@ -104,7 +112,7 @@ def _by_arrays(
 ) -> Iterator[Outcome]:
     rule = run.config.correction
     tiles = [
-        Evidence(probability, image_of(row, "support") / np.float32(255), image_of(row))
+        Evidence(probability, image_of(row, "support") / np.float32(255), image_of(row), row["mined"])
         for row, probability in zip(rows, probabilities, strict=True)
     ]
     held = [row["label_area"] for row in first]

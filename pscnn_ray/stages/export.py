@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,11 +13,10 @@ from pscnn_ray import files
 from pscnn_ray.cluster import Cluster
 from pscnn_ray.config import Training
 from pscnn_ray.iterate import ahead
-from pscnn_ray.method.arrays import Array
-from pscnn_ray.method.devices import best_device, to_pixels
+from pscnn_ray.method.arrays import Array, to_levels
+from pscnn_ray.method.devices import Batched, best_device, to_pixels
 from pscnn_ray.method.optimise import Learner
 from pscnn_ray.method.quantise import reduce_precision, to_int8
-from pscnn_ray.method.runtime import OnnxNetwork
 from pscnn_ray.method.screen import Screen, calibrate, screen_loss, shrink
 from pscnn_ray.method.unet import build_mapper
 from pscnn_ray.stages.feed import Pixels, labelled_batches, stream
@@ -29,8 +27,14 @@ from pscnn_ray.store.run import Run
 
 MIN_AGREEMENT = 0.93
 CHECKED_PIXELS = 2**21
-SCREEN_BATCH = 32
-SCREEN_CALIBRATION_TILES = 2048
+CALIBRATION_PIXELS = 2**24
+SCREEN_BATCH = (10, 6)
+"""Positives and negatives."""
+
+
+class Exported(NamedTuple):
+    network: nn.Module
+    int8: bytes
 
 
 def export_model(cluster: Cluster, run: Run) -> tuple[dict[str, Any], str]:
@@ -44,69 +48,84 @@ def export_model(cluster: Cluster, run: Run) -> tuple[dict[str, Any], str]:
 
 
 def _export(run: Run) -> Card:
-    config, device = run.config, best_device()
-    torch.manual_seed(config.seed)
-    rng = np.random.default_rng(config.seed)
+    torch.manual_seed(run.config.seed)
+    mapper = _mapper(run, "mapper")
+    sample = _sample(run, CHECKED_PIXELS, negative_share=0.25)
+    screen = _screen(run, mapper, sample) if run.config.screen.steps else None
+    before = _mapper(run, "before_correction") if run.config.mapper.rounds else mapper
+    _write(run, "model_before_correction", before, screen, sample)
+    return _write(run, "model", mapper, screen, sample)
+
+
+def _mapper(run: Run, state: str) -> nn.Module:
+    config = run.config
+    mapper = build_mapper(config.mapper.architecture, config.classifier.backbone, config.mapper.width)
+    weights.restore(mapper, run / f"checkpoints/{state}.safetensors", best_device())
+    return mapper
+
+
+def _batches(run: Run, sizes: tuple[int, int], augment: bool) -> Iterator[tuple[Array, Array]]:
+    rng = np.random.default_rng([run.config.seed, *sizes])
     labels = run.labels_after(len(run.findings("mapper")["rounds"]))
     yes, no = (stream(tables.parts(folder), rng) for folder in (labels, run / "negatives"))
-    batches = partial(
-        labelled_batches, yes, no, pixels=Pixels(run.tiling), side=run.tiling.side, rng=rng
-    )
-    count = math.ceil(CHECKED_PIXELS / run.tiling.side**2 / 4)
-    sample = rng.permutation(next(batches((3 * count, count), augment=False))[0])
-
-    mapper = build_mapper(config.mapper.architecture, config.classifier.backbone, config.mapper.width)
-    networks: dict[str, tuple[nn.Module, bytes]] = {}
-    screen_cut = None
-    if config.screen.steps:
-        screen = _train_screen(
-            config.screen.steps, batches((SCREEN_BATCH // 2,) * 2, augment=True), device
-        )
-        networks["screen"] = screen, to_int8(screen, shrink(sample))
-        screen_cut = _screen_cut(
-            run, OnnxNetwork(networks["screen"][1], 1), batches((32, 0), augment=True)
-        )
-
-    def write(folder: str, state: str) -> Card:
-        weights.restore(mapper, run / f"checkpoints/{state}.safetensors", device)
-        cut = math.log(config.mapping.threshold / (1 - config.mapping.threshold))
-        int8, agreement, precisions = reduce_precision(mapper, sample, lambda x: x > cut, MIN_AGREEMENT)
-        checksums = {}
-        for name, (network, quantised) in (networks | {"mapper": (mapper, int8)}).items():
-            contents = {"safetensors": weights.serialise(network.state_dict()), "int8.onnx": quantised}
-            for suffix, data in contents.items():
-                files.write(f"{folder}/{name}.{suffix}", data)
-                checksums[f"{name}.{suffix}"] = checksum(data)
-        card = Card(
-            **config.mapping.model_dump(),
-            architecture=config.mapper.architecture,
-            backbone=config.classifier.backbone,
-            width=config.mapper.width,
-            resolution_m=config.resolution_m,
-            training_gsd=run.gsd,
-            screen_cut=screen_cut,
-            precisions=tuple(precisions),
-            agreement=agreement,
-            checksums=checksums,
-        )
-        write_versioned(f"{folder}/model.json", card.model_dump())  # Last: it makes the folder a model.
-        return card
-
-    write(run / "model_before_correction", "before_correction" if config.mapper.rounds else "mapper")
-    return write(run / "model", "mapper")
+    return labelled_batches(yes, no, sizes, Pixels(run.tiling), run.tiling.side, rng, augment)
 
 
-def _train_screen(steps: int, batches: Iterator[tuple[Array, Array]], device: torch.device) -> nn.Module:
-    screen = weights.place(Screen(), device)
-    learner = Learner(screen, Training(rate=5e-3), steps, 1)
-    for tiles, masks in ahead(((shrink(tiles), masks) for tiles, masks in batches), steps):
+def _sample(run: Run, pixels: int, negative_share: float) -> Array:
+    """Tiles in random order, but no more than the run has."""
+    mined = run.findings("mining")
+    count = min(math.ceil(pixels / run.tiling.side**2), mined["mined"] + mined["labelled"])
+    negatives = int(count * negative_share)
+    tiles, _ = next(_batches(run, (count - negatives, negatives), augment=False))
+    return np.random.default_rng(run.config.seed).permutation(tiles)
+
+
+def _screen(run: Run, mapper: nn.Module, sample: Array) -> tuple[Exported, float]:
+    """The trained screen, and its cut."""
+    config, device = run.config, best_device()
+    screen = Screen(config.classifier.backbone)
+    screen.load_state_dict(mapper.state_dict(), strict=False)
+    learner = Learner(weights.place(screen, device), Training(rate=3e-3), config.screen.steps, 1)
+    batches = ((shrink(tiles), masks) for tiles, masks in _batches(run, SCREEN_BATCH, augment=True))
+    for tiles, masks in ahead(batches, config.screen.steps):
         learner.step(
             to_pixels(tiles, device), partial(screen_loss, labels=torch.tensor(masks, device=device))
         )
-    return screen.eval()
+
+    tiles = _sample(run, CALIBRATION_PIXELS, negative_share=0)
+    cells = Batched(screen.eval(), device)(shrink(tiles))
+    levels = to_levels(Batched(mapper, device)(tiles))
+    cut = calibrate(cells, levels, config.mapping, config.resolution_m**2, config.screen.recall)
+    return Exported(screen, to_int8(screen, shrink(sample))), cut
 
 
-def _screen_cut(run: Run, screen: OnnxNetwork, batches: Iterator[tuple[Array, Array]]) -> float:
-    pairs = (pair for tiles, masks in batches for pair in zip(screen(shrink(tiles)), masks, strict=True))
-    min_pixels = run.config.mapping.min_area_m2 / run.config.resolution_m**2
-    return calibrate(islice(pairs, SCREEN_CALIBRATION_TILES), run.config.screen.recall, min_pixels)
+def _write(
+    run: Run, name: str, mapper: nn.Module, screen: tuple[Exported, float] | None, sample: Array
+) -> Card:
+    config = run.config
+    cut = math.log(config.mapping.threshold / (1 - config.mapping.threshold))
+    int8, agreement, precisions = reduce_precision(mapper, sample, lambda x: x > cut, MIN_AGREEMENT)
+    networks = {"mapper": Exported(mapper, int8)} | ({"screen": screen[0]} if screen else {})
+    checksums = {}
+    for role, exported in networks.items():
+        contents = {
+            "safetensors": weights.serialise(exported.network.state_dict()),
+            "int8.onnx": exported.int8,
+        }
+        for suffix, data in contents.items():
+            files.write(run / f"{name}/{role}.{suffix}", data)
+            checksums[f"{role}.{suffix}"] = checksum(data)
+    card = Card(
+        **config.mapping.model_dump(),
+        architecture=config.mapper.architecture,
+        backbone=config.classifier.backbone,
+        width=config.mapper.width,
+        resolution_m=config.resolution_m,
+        training_gsd=run.gsd,
+        screen_cut=screen[1] if screen else None,
+        precisions=tuple(precisions),
+        agreement=agreement,
+        checksums=checksums,
+    )
+    write_versioned(run / f"{name}/model.json", card.model_dump())  # Last: it makes the folder a model.
+    return card

@@ -113,7 +113,9 @@ def _torch_networks(
     networks: list[Predict] = []
     for name in names:
         network = (
-            Screen() if name == "screen" else build_mapper(card.architecture, card.backbone, card.width)
+            Screen(card.backbone)
+            if name == "screen"
+            else build_mapper(card.architecture, card.backbone, card.width)
         )
         weights.restore(network, f"{model.folder}/{name}.safetensors", device)
         networks.append(Batched(network, device, getattr(torch, precision)))

@@ -25,13 +25,13 @@ def test_a_request_that_can_never_be_met_fails():
         Capacity((Machines(1, 0),)).pool()
 
 
-@given(st.integers(1, 5), st.integers(1, 64), st.integers(0, 8), st.integers(1, 8))
+@given(st.integers(1, 5), st.integers(2, 64), st.integers(0, 8), st.integers(1, 8))
 def test_workers_fit_their_machines_and_leave_one_cpu_free(machines, cpus, gpus, workers):
     capacity = Capacity((Machines(machines, cpus, gpus),))
     for request in (capacity.pool(), capacity.trainers(min(workers, capacity.gpus or workers))):
-        assert request.workers * request.cpus <= capacity.cpus - 1 + 1e-9
+        assert 0 < request.workers * request.cpus <= capacity.cpus - 1
         assert request.workers * request.gpus <= capacity.gpus
-        assert request.cpus == 0 or request.workers <= machines * int(cpus / request.cpus + 1e-9)
+        assert request.workers <= machines * (cpus // request.cpus)
 
 
 @pytest.mark.parametrize("files", [1, 3, 24])

@@ -45,11 +45,12 @@ def test_encodings(folder, encoding):
         "Roof survey, 2026\n\n image , label \n\ntiles/café.tif , 1.0\n,\n tiles/b.tif, 0.0 \n\n",
         'sep=;\n"image";"label"\n"tiles/café.tif";"1,0"\n"tiles/b.tif";"0"\n',
         "image|label\rC:\\Users\\gis\\Tiles\\CAFÉ.TIF|y\r./tiles/b.tif|n\r",
+        "image,label\n{folder}/tiles/cafe\u0301.tif,1E+00\ntiles/b.tif,０\n",
         "tiles/cafe\u0301.tif,panels\ntiles/b.tif,none\ntiles/b.tif,0\n",
     ],
 )
 def test_tables_as_people_save_them(folder, text):
-    assert table(folder, text) == EXPECTED
+    assert table(folder, text.format(folder=folder)) == EXPECTED
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from pscnn_ray import Config
-from pscnn_ray.method.array_correction import Evidence, cut_that_holds, judge_arrays
+from pscnn_ray.method.array_correction import Evidence, cut_that_holds, judge_arrays, snap_to_colours
 from pscnn_ray.method.correction import Decision, decide, refine
+from tests.support import scene
 
 PAPER, OURS = Config.preset("paper").correction, Config().correction
 
@@ -65,6 +66,18 @@ def test_a_positive_left_empty_gets_its_first_label_back():
     decision, label = judge_arrays(Evidence(np.zeros((4, 4)), np.ones((4, 4)), initial), 0.4, OURS)
     assert decision == Decision.RESTORE
     np.testing.assert_array_equal(label, initial)
+
+
+def test_a_mined_tile_left_empty_is_withdrawn():
+    tile = Evidence(np.zeros((2, 2)), np.ones((2, 2)), np.eye(2, dtype=np.uint8), mined=True)
+    decision, label = judge_arrays(tile, 0.4, OURS)
+    assert (decision, label.tolist()) == (Decision.WITHDRAW, [[255, 0], [0, 255]])
+
+
+def test_a_round_blob_snaps_to_the_square_under_it():
+    tile, panel = scene(64, 64, [(24, 24, 16, 16)])
+    blob = cv2.circle(np.zeros((64, 64), np.float32), (32, 32), 9, 1, -1)
+    np.testing.assert_array_equal(snap_to_colours(blob, tile, 0.3) > 0.5, panel)
 
 
 def test_area_holds_where_a_fixed_cut_lets_it_run_away():

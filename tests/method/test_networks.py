@@ -65,9 +65,9 @@ def test_int8_is_dropped_when_it_disagrees(outlier, kept):
 
 
 def test_the_screen_lets_the_asked_share_through():
-    label = np.ones((16, 16), np.uint8)
-    tiles = [(np.full((1, 1), logit), label) for logit in np.linspace(-5, 0, 101)]
-    assert calibrate(tiles, 0.9, 1) == pytest.approx(-4.5, abs=1e-3)
+    cells, levels = np.linspace(-10, 0, 201).reshape(-1, 1, 1), np.full((201, 16, 16), 255)
+    levels[:100] = 140  # Too faint to be kept, so they don't count.
+    assert calibrate(cells, levels, Config().mapping, 1, 0.9) == pytest.approx(-4.5)
 
 
 def test_deepsolar_trains_one_convolution_at_a_time():
