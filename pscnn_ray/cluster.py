@@ -13,6 +13,7 @@ from pscnn_ray import files
 from pscnn_ray.errors import InputError
 from pscnn_ray.iterate import chunked
 from pscnn_ray.launch import connected, cores, logging_to
+from pscnn_ray.machines import survey
 from pscnn_ray.progress import Voice
 from pscnn_ray.resources import Capacity, Machines, Request
 
@@ -20,7 +21,6 @@ Result = TypeVar("Result")
 Worker = Callable[[Any], object]
 RETRIES = 20
 TASKS_PER_CPU = 4
-UNLIMITED_MACHINES = 1000
 SHARED_DISK = "PSCNN_SHARED_DISK"
 
 
@@ -85,26 +85,6 @@ class Cluster(ExitStack):
                 finished = map(make(Request(1, 0, 0, cores())), parts)
             for count, _ in enumerate(finished, 1):
                 update(count / len(parts))
-
-
-def survey() -> Capacity:
-    """The machines that the autoscaler may start or, without one, those that are up."""
-    import ray
-    from ray._private.state import state
-
-    config = state.get_cluster_config()
-    kinds = [
-        Machines(
-            UNLIMITED_MACHINES if group.max_count < 0 else group.max_count,
-            group.resources.get("CPU", 0),
-            group.resources.get("GPU", 0),
-        )
-        for group in (config.node_group_configs if config else [])
-    ]
-    up = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-    if sum(kind.number for kind in kinds) <= len(up):
-        kinds = [Machines(1, node.get("CPU", 0), node.get("GPU", 0)) for node in up]
-    return Capacity(tuple(kind for kind in kinds if kind.number))
 
 
 def spread(

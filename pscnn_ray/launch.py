@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import socket
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -75,9 +76,12 @@ def _join(address: str) -> None:
 
     variables = QUIET | {name: os.environ[name] for name in _FORWARDED if name in os.environ}
     try:
+        host, _, port = address.rpartition(":")
+        if port.isdigit():  # Ray itself would keep trying for many minutes.
+            socket.create_connection((host.strip("[]"), int(port)), timeout=20).close()
         with environment(RAY_OVERRIDE_JOB_RUNTIME_ENV="1"):
             ray.init(address, runtime_env={"env_vars": variables})
-    except ConnectionError:
+    except OSError:
         raise InputError(f"no Ray answers at {address} (start it, or leave out the address)") from None
 
 

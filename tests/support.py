@@ -31,9 +31,7 @@ def settings(**changes):
 BRIEF = [
     "--preset",
     "demo",
-    *settings(
-        classifier__epochs=8, mapper__steps_per_epoch=25, mapper__warmup_epochs=2, screen__steps=150
-    ),
+    *settings(classifier__epochs=8, mapper__steps_per_epoch=25, screen__steps=150),
 ]
 
 

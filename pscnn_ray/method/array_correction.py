@@ -42,7 +42,11 @@ def snap_to_colours(probability: Array, tile: Array, resolution_m: float) -> Arr
     snapped = resize(probability, height, width)
     for _ in range(SNAP_STEPS):
         snapped = (weights * neighbours(snapped)).sum(0)
-    return resize(snapped, *probability.shape)
+    snapped = resize(snapped, *probability.shape)
+    # A dark array on a dark roof has no edge to settle on, and would dissolve: it keeps its outline.
+    count, numbered = components(probability > 0.5)
+    before, after = (np.bincount(numbered[p > 0.5], minlength=count + 1) for p in (probability, snapped))
+    return np.where((after < before / 2)[numbered], probability, snapped)
 
 
 def judge_arrays(tile: Evidence, cut: float, rule: CorrectionSettings) -> tuple[Decision, Array]:

@@ -13,7 +13,8 @@ from pscnn_ray.method.views import north_up_view, unview, view
 
 SCREEN_SHRINK = 2
 """The screen sees imagery this much coarser. One of its cells is `STRIDE` of the mapper's pixels."""
-MARGIN_CELLS = 1
+MARGIN_CELLS = 2
+"""Context around a candidate. With less, the mapper's outlines get worse."""
 CROP_CELLS = 40
 SEAM_CELLS = 3
 """Context on each side of a cut that may pass through an array."""

@@ -7,7 +7,7 @@ from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, lo
 from pscnn_ray.method.arrays import BACKGROUND, IGNORED, PANEL
 
 COLOUR_SIGMA = 10.0
-PAIRWISE_WEIGHT = 10.0
+PAIRWISE_WEIGHT = 5.0
 _NEIGHBOURS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > (0, 0)]
 
 

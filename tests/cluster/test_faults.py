@@ -10,7 +10,7 @@ import pytest
 from rasterio.transform import Affine
 
 from tests.cluster.head import kill_tree
-from tests.support import NORTH_UP, command, load, pscnn, rows, save, scene, wait_for
+from tests.support import NORTH_UP, colour_model, command, load, pscnn, rows, save, scene, wait_for
 
 PARTS = 10
 
@@ -60,6 +60,11 @@ def test_training_survives_a_lost_miner_a_lost_trainer_and_a_kill(run, train_arg
     assert (tmp_path / "model/mapper.safetensors").read_bytes() == (
         run / "model/mapper.safetensors"
     ).read_bytes()
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    return colour_model(tmp_path_factory.mktemp("coarse"), resolution_m=0.3)
 
 
 @pytest.fixture(scope="module")

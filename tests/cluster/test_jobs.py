@@ -12,6 +12,14 @@ from tests.cluster.head import BIN, free_port, head
 from tests.support import ROOT, pscnn, save, scene, wait_for
 
 PROVIDER = "ray.autoscaler._private.fake_multi_node.node_provider"
+COMMANDS = (
+    "initialization",
+    "setup",
+    "head_setup",
+    "worker_setup",
+    "head_start_ray",
+    "worker_start_ray",
+)
 
 
 def submit(environment, dashboard, *entry_point):
@@ -50,6 +58,13 @@ def test_a_jobs_results_outlive_it_on_a_head_with_two_cpus(model, tmp_path):
         assert json.loads((out / "summary.json").read_text())["installations"] == 2
 
 
+def test_a_head_that_is_not_there_is_bad_input(model, tmp_path):
+    arguments = save(tmp_path / "a.tif", scene()[0]), "--model", model, "--out", tmp_path / "out"
+    assert (
+        "no Ray answers" in pscnn("map", *arguments, f"--address=127.0.0.1:{free_port()}", code=2).stderr
+    )
+
+
 def test_workers_come_up_from_zero_do_the_work_and_leave(s3, model, tmp_path):
     from ray.autoscaler._private.fake_multi_node.node_provider import FAKE_HEAD_NODE_ID
 
@@ -71,9 +86,9 @@ def test_workers_come_up_from_zero_do_the_work_and_leave(s3, model, tmp_path):
             "gcs_address": f"127.0.0.1:{port}",
             "head_node_id": FAKE_HEAD_NODE_ID,
         },
-        "head_node_type": "head",
+        "head_node_type": "ray.head.default",
         "available_node_types": {
-            "head": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
+            "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
             "cpu": {
                 "resources": {"CPU": 2, "object_store_memory": 2**27},
                 "node_config": {},
@@ -81,7 +96,9 @@ def test_workers_come_up_from_zero_do_the_work_and_leave(s3, model, tmp_path):
             },
         },
         "auth": {},
-        **{f"{kind}_commands": [] for kind in ("setup", "head_start_ray", "worker_start_ray")},
+        "file_mounts": {},
+        "cluster_synced_files": [],
+        **{f"{kind}_commands": [] for kind in COMMANDS},
     }
     (tmp_path / "cluster.yaml").write_text(yaml.safe_dump(config))
     image = save(tmp_path / "a.tif", scene(2048, 6000)[0], compress="deflate", tiled=True)

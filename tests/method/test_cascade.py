@@ -39,7 +39,7 @@ def test_the_mapper_sees_only_candidates_and_never_no_data():
 
     pixels, mask = scene(1000, 1000)
     Cascade(counting, screen, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
-    assert mask.sum() < sum(seen) < 0.01 * mask.size
+    assert mask.sum() < sum(seen) < 0.02 * mask.size
     seen.clear()
     Cascade(counting, None, 0, 0.15)(pixels, np.ones_like(mask), STEPS)
     assert not seen

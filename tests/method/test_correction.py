@@ -78,6 +78,7 @@ def test_a_round_blob_snaps_to_the_square_under_it():
     tile, panel = scene(64, 64, [(24, 24, 16, 16)])
     blob = cv2.circle(np.zeros((64, 64), np.float32), (32, 32), 9, 1, -1)
     np.testing.assert_array_equal(snap_to_colours(blob, tile, 0.3) > 0.5, panel)
+    np.testing.assert_array_equal(snap_to_colours(0.6 * blob, 0 * tile, 0.3) > 0.5, blob)
 
 
 def test_area_holds_where_a_fixed_cut_lets_it_run_away():
