@@ -52,7 +52,7 @@ def screen_loss(logits: Tensor, labels: Tensor) -> Tensor:
 def calibrate(
     cells: Array, levels: Array, rule: MappingSettings, pixel_m2: float, recall: float
 ) -> float:
-    """The cut on the screen's `cells` that lets through this share of the arrays that the mapper keeps."""
+    """The cut on the screen's `cells` that passes this share of the arrays that the mapper keeps."""
     peaks: list[float] = []
     for logits, probability in zip(cells, levels / 255, strict=True):
         count, numbered = components(probability > rule.threshold)

@@ -100,9 +100,11 @@ def _charts(found: dict[str, dict[str, Any]]) -> dict[str, str]:
             below = np.zeros(len(rounds))
             for decision in Decision:
                 counts = [entry.get(decision.value, 0) for entry in rounds]
-                drawn.axes.bar(numbers, counts, bottom=below, label=decision.value)
+                if any(counts):
+                    drawn.axes.bar(numbers, counts, bottom=below, label=decision.value)
                 below = below + counts
-            drawn.axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+            drawn.axes.set_xlim(0.4, 1.4 * len(rounds) + 0.6)  # Room for the legend.
+            drawn.axes.set_xticks(_evenly(numbers, 10))
         charts["Decisions by round"] = drawn.uri
         with chart("Round", "Area, % of the initial labels") as drawn:
             areas = [100, *(100 * entry["label_area"] / entry["initial_area"] for entry in rounds)]

@@ -119,7 +119,8 @@ class Miner:
         scores = sigmoid(logits).tolist()
 
         if labelled:
-            self.scores |= {row["id"]: score for row, score in zip(labelled, scores, strict=True)}
+            # The classifier's own: the second opinion learns its labels by heart, wrong ones too.
+            self.scores |= {row["id"]: float(score) for row, score in zip(labelled, alone, strict=True)}
             positive, negative = (
                 np.array([row["label"] == label and not row["held_out"] for row in labelled])
                 for label in (True, False)

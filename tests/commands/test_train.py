@@ -141,13 +141,16 @@ def test_the_default_recipe_with_the_real_weights(town, tmp_path):
         "--labels",
         tmp_path / "labels.csv",
         "--unlabelled",
-        town / "images",
+        town / "labelled/003*.tif",
         *brief,
         "--out",
         run,
     )
-    trained = [row for row in rows(run / "labels.parquet") if not row["held_out"]]
-    assert np.mean([(row["score"] > 0.5) == row["label"] for row in trained]) > 0.9
+    # The classifier has had four steps, so it is the second opinion that tells them apart.
+    positives, negatives = (
+        [row["score"] for row in rows(run / t)] for t in ("pseudo_labels", "negatives")
+    )
+    assert np.median(positives) > 0.8 > np.median(negatives)
     assert findings(run, "mining")["opinion_seconds"] > 0
     assert load_model(run).predict(np.zeros((50, 70, 3), np.uint8)).shape == (50, 70)
 
