@@ -330,8 +330,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "resolution_m": 0.15,
         "classifier.backbone": "resnet18",
         "classifier.weights": "timm/resnet18.a1_in1k",
-        "classifier.epochs": 8,
-        "mining.layers": ("layer3",),
+        "classifier.epochs": 6,
+        "mining.layers": ("layer4",),  # ResNet's earlier layers give Grad-CAM little but noise.
+        "mapper.steps_per_epoch": 120,
         "mapper.width": 8,
         "mapper.decay_epochs": 2,
         "mapper.warmup_epochs": 2,
