@@ -333,6 +333,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "classifier.epochs": 6,
         "mining.layers": ("layer4",),  # ResNet's earlier layers give Grad-CAM little but noise.
         "mapper.steps_per_epoch": 120,
+        "mapping.threshold": 0.8,  # So short a training leaves most of a roof above one half.
         "mapper.width": 8,
         "mapper.decay_epochs": 2,
         "mapper.warmup_epochs": 2,
