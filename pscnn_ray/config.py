@@ -325,19 +325,18 @@ _PAPER: dict[str, Any] = {
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": _PAPER,
-    "paper-small": _PAPER
+    # With the default's classifier: trained the paper's way, a ResNet gives Grad-CAM little but noise.
+    "paper-small": {key: value for key, value in _PAPER.items() if not key.startswith("classifier.")}
     | {
         "resolution_m": 0.15,
-        "classifier.backbone": "resnet18",
-        "classifier.weights": "timm/resnet18.a1_in1k",
-        "classifier.epochs": 6,
-        "mining.layers": ("layer4",),  # ResNet's earlier layers give Grad-CAM little but noise.
-        "mapper.steps_per_epoch": 120,
-        "mapping.threshold": 0.8,  # So short a training leaves most of a roof above one half.
+        "mining.layers": ("layer3",),
+        "mining.views": 4,
         "mapper.width": 8,
+        "mapper.steps_per_epoch": 120,
         "mapper.decay_epochs": 2,
         "mapper.warmup_epochs": 2,
         "mapper.rounds": 2,
+        "mapping.threshold": 0.7,  # So short a training leaves most of a roof above one half.
     },
     # The default recipe with nothing to download, for the synthetic town.
     "demo": {
