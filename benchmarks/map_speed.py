@@ -67,7 +67,7 @@ def main(data: Path, run: Path, scratch: Path) -> None:
     mosaics = {
         "dense": (images, 500, None),
         "dense-small": (images, 50, None),
-        "sparse": (quarters, 500, np.where(has_panels, 0.05, 1)),
+        "sparse": (quarters, 200, np.where(has_panels, 0.05, 1)),
     }
     for name, (pieces, megapixels, odds) in mosaics.items():
         mosaic, out = scratch / "mosaic.tif", scratch / name

@@ -336,7 +336,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "mapper.decay_epochs": 2,
         "mapper.warmup_epochs": 2,
         "mapper.rounds": 2,
-        "mapping.threshold": 0.7,  # So short a training leaves most of a roof above one half.
+        "mapping.threshold": 0.8,  # So short a training leaves most of a roof above one half.
     },
     # The default recipe with nothing to download, for the synthetic town.
     "demo": {

@@ -46,7 +46,6 @@ def filesystem(path: str) -> Any:
     return fsspec.filesystem(
         "s3",
         use_listings_cache=False,  # Other machines write while we look.
-        default_block_size=2**18,  # A window of a raster is many small reads.
         config_kwargs={"retries": {"max_attempts": 8, "mode": "standard"}},
     )
 

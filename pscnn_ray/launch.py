@@ -7,7 +7,7 @@ import socket
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 from pscnn_ray import files
@@ -41,7 +41,10 @@ def environment(**values: str) -> Iterator[None]:
 def logging_to(path: str) -> Iterator[None]:
     """Ray prints through `sys.stdout` and `sys.stderr`, from its workers and its own threads."""
     with ExitStack() as stack:
-        local = stack.enter_context(files.writing(path)) if files.is_remote(path) else path
+        local = path
+        if files.is_remote(path):  # Uploaded at the end, also after a failure.
+            local = stack.enter_context(tempfile.TemporaryDirectory()) + "/ray.log"
+            stack.callback(_upload, local, path)
         os.makedirs(os.path.dirname(local), exist_ok=True)
         # Line-buffered and left open, as handlers that are made meanwhile keep hold of it.
         log = open(local, "a", buffering=1, encoding="utf-8")  # noqa: SIM115
@@ -51,6 +54,11 @@ def logging_to(path: str) -> Iterator[None]:
         os.dup2(log.fileno(), 2)  # Its C++ core writes past Python.
         with redirect_stdout(log), redirect_stderr(log):
             yield
+
+
+def _upload(local: str, path: str) -> None:
+    with suppress(OSError):  # A missing bucket has a better message of its own.
+        files.write(path, Path(local).read_bytes())
 
 
 @contextmanager

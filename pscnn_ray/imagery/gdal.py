@@ -1,5 +1,6 @@
 """Opening a raster through GDAL, so that any failure is an error that names the file."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,12 +8,15 @@ from typing import Any
 
 import rasterio
 from rasterio._err import CPLE_BaseError
+from rasterio.abc import FileContainer
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
 
 Dataset = Any
+READ_BYTES = 2**18
+"""A window of a raster on S3 is many small reads."""
 SETTINGS = {
     "GDAL_CACHEMAX": 32 * 2**20,  # GDAL's default grows to a twentieth of the machine's memory.
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # Or each open lists a folder of a million tiles.
@@ -25,11 +29,55 @@ SETTINGS = {
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
 
 
+class _Bucket(FileContainer):  # type: ignore[misc]
+    """S3 as GDAL sees it. It asks after a dozen side files, and one listing answers for all."""
+
+    def __init__(self, path: str) -> None:
+        self.store = files.filesystem(path)
+        self.bucket, key, _ = self.store.split_path(path)
+        self.sizes: dict[str, int] = {}
+        self.listed: list[str] = []
+        self.size_of(f"{self.bucket}/{key}")  # Here, as GDAL would swallow an error.
+
+    def size_of(self, path: str) -> int | None:
+        path = os.path.normpath(path)
+        bucket, _, key = path.partition("/")
+        if bucket == self.bucket and not path.startswith(tuple(self.listed)):
+            stem = os.path.splitext(key)[0] + "."
+            found = self.store.call_s3("list_objects_v2", Bucket=bucket, Prefix=stem, Delimiter="/")
+            self.sizes |= {f"{bucket}/{o['Key']}": o["Size"] for o in found.get("Contents", [])}
+            self.listed.append(f"{bucket}/{stem}")
+        return self.sizes.get(path)
+
+    def size(self, path: str) -> int:
+        if (size := self.size_of(path)) is None:
+            raise FileNotFoundError(path)
+        return size
+
+    def open(self, path: str, mode: str = "rb", **options: Any) -> Any:
+        size = self.size(path)
+        return self.store.open(os.path.normpath(path), "rb", block_size=READ_BYTES, size=size)
+
+    def isfile(self, path: str) -> bool:
+        return self.size_of(path) is not None
+
+    def isdir(self, path: str) -> bool:
+        return False
+
+    def ls(self, path: str) -> list[str]:
+        return []
+
+    def mtime(self, path: str) -> int:
+        return 0
+
+    def rm(self, path: str) -> None:
+        raise PermissionError(path)
+
+
 @contextmanager
 def opened(path: str) -> Iterator[Dataset]:
     """The dataset is for the calling thread alone."""
-    remote = files.is_remote(path)
-    opener = files.filesystem(path) if remote else None
+    opener = _Bucket(path) if files.is_remote(path) else None
     try:
         with (
             rasterio.Env(**SETTINGS),

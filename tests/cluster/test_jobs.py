@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -134,7 +135,10 @@ def test_workers_come_up_from_zero_do_the_work_and_leave(s3, model, tmp_path):
         assert "other machines can't see" in pscnn(*local, code=2, env=environment).stderr
         assert workers() == 0
         paths = f"{s3.root}/a.tif", "--model", f"{s3.root}/model", "--out", f"{s3.root}/out"
-        submit(environment, dashboard, "python", "jobs/map_city.py", *paths)
+        with ThreadPoolExecutor(1) as thread:
+            job = thread.submit(submit, environment, dashboard, "python", "jobs/map_city.py", *paths)
+            wait_for(lambda: workers() > 0 or job.done())
+            assert not job.done(), job.result()
+            job.result()
         assert json.loads(s3.cat(f"{s3.root}/out/summary.json"))["installations"] == 2
-        assert workers() > 0
         wait_for(lambda: workers() == 0)
