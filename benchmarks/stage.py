@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from pscnn_ray.cluster import Cluster
-from pscnn_ray.config import ImageOptions
 from pscnn_ray.imagery.source import inspect
+from pscnn_ray.options import ImageOptions
 from pscnn_ray.store import tables
 from pscnn_ray.store.run import Run
 

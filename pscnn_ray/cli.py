@@ -14,7 +14,8 @@ from typer import Argument, Option
 
 import pscnn_ray
 from pscnn_ray import InputError, files
-from pscnn_ray.config import Config, MapOptions, Precision, describe
+from pscnn_ray.config import Config, describe
+from pscnn_ray.options import MapOptions, Precision
 from pscnn_ray.text import parse_setting, read_settings
 
 app = typer.Typer(

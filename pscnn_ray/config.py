@@ -1,4 +1,4 @@
-"""Typed settings and the presets. The paper's recipe and ours are values of the same settings."""
+"""Typed settings of a training run. The paper's recipe and ours are values of the same settings."""
 
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, Self
@@ -17,9 +17,9 @@ from pydantic import (
 )
 
 from pscnn_ray.errors import InputError
+from pscnn_ray.presets import PRESETS
 
 Backbone = Literal["resnet18", "vgg16", "tiny"]
-Precision = Literal["auto", "int8", "bfloat16", "float16", "float32"]
 
 _RESNET_LAYERS = ("stem", "layer1", "layer2", "layer3", "layer4")
 LAYERS: dict[Backbone, tuple[str, ...]] = {
@@ -215,46 +215,6 @@ class Config(Section):
             raise InputError(explain(error)) from None
 
 
-class Options(Section):
-    """Settings that the command line takes as flags."""
-
-    def __init__(self, **values: Any) -> None:
-        try:
-            super().__init__(**values)
-        except ValidationError as error:
-            problem = error.errors()[0]
-            flag = "--" + str(problem["loc"][0]).replace("_", "-")
-            raise InputError(f"{flag} {problem['input']}: {problem['msg']}") from None
-
-
-class ImageOptions(Options):
-    """What to assume where an image file doesn't say."""
-
-    gsd: PositiveFloat | None = None
-    """Metres a pixel, for files with no georeference."""
-    crs: str | None = None
-    """The coordinate system of files that have a position but don't name one."""
-    bands: tuple[PositiveInt, PositiveInt, PositiveInt] | None = None
-    """The numbers of the red, green and blue bands."""
-    white: PositiveFloat | None = None
-    """The value of white."""
-
-
-class MapOptions(Options):
-    """How a map is made and what it writes."""
-
-    kwp_per_m2: Annotated[float, Field(gt=0, le=1)] = 0.2
-    """Peak power of a square metre of panel."""
-    tilt: Annotated[float, Field(ge=0, le=80)] = 20.0
-    """Degrees from the horizontal. A tilted panel is larger than the ground under it."""
-    formats: tuple[Literal["gpkg", "geojson"], ...] = ()
-    """Copies of the inventory beside the GeoParquet."""
-    precision: Precision = "auto"
-    """`auto` is the fastest that the machine supports and that agreed with float32 in training."""
-    probabilities: bool = False
-    """Write each pixel's probability beside the masks."""
-
-
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under dotted keys."""
     flat: dict[str, Any] = {}
@@ -282,75 +242,3 @@ def explain(error: ValidationError) -> str:
     if problem["type"] == "extra_forbidden":
         return f'there is no setting "{key}" (`pscnn settings` lists them)'
     return f"setting {key} = {problem['input']!r}: {message}" if key else message
-
-
-_PAPER: dict[str, Any] = {
-    "resolution_m": 0.075,
-    "classifier.backbone": "vgg16",
-    "classifier.weights": "torchvision/vgg16",
-    "classifier.head": "flatten",
-    "classifier.optimiser": "rmsprop",
-    "classifier.rate": 1e-4,
-    "classifier.batch": 16,
-    "classifier.steps_per_epoch": None,
-    "classifier.augment": False,
-    "opinion.weights": None,
-    "mining.positive_above": 0.5,
-    "mining.negative_below": 0.0,
-    "mining.activation": "gradcam",
-    "mining.layers": ("conv4_3",),
-    "mining.views": 1,
-    "mining.doubt": 1.0,
-    "mapper.architecture": "unet",
-    "mapper.width": 64,
-    "mapper.loss": "weighted",
-    "mapper.optimiser": "rmsprop",
-    "mapper.rate": 1e-3,
-    "mapper.decay": 0.8,
-    "mapper.batch": 15,
-    "mapper.steps_per_epoch": None,
-    "mapper.augment": False,
-    "mapper.negative_share": 0.0,
-    "mapper.crop_m": None,
-    "mapper.averaging": 0.0,
-    "mapper.warmup_epochs": 800,
-    "mapper.rounds": 19,  # With the pair that the first check compares, 40 epochs.
-    "correction.rule": "paper",
-    "correction.views": 1,
-    "screen.steps": 0,
-    "mapping.min_area_m2": 0.0,
-    "mapping.min_confidence": 0.0,
-}
-
-PRESETS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "paper": _PAPER,
-    # With the default's classifier: trained the paper's way, a ResNet gives Grad-CAM little but noise.
-    "paper-small": {key: value for key, value in _PAPER.items() if not key.startswith("classifier.")}
-    | {
-        "resolution_m": 0.15,
-        "mining.layers": ("layer3",),
-        "mining.views": 4,
-        "mapper.width": 8,
-        "mapper.steps_per_epoch": 120,
-        "mapper.decay_epochs": 2,
-        "mapper.warmup_epochs": 2,
-        "mapper.rounds": 2,
-        "mapping.threshold": 0.8,  # So short a training leaves most of a roof above one half.
-    },
-    # The default recipe with nothing to download, for the synthetic town.
-    "demo": {
-        "resolution_m": 0.3,
-        "classifier.backbone": "tiny",
-        "classifier.weights": None,
-        "classifier.rate": 3e-3,
-        "classifier.epochs": 12,
-        "opinion.weights": None,
-        "mining.layers": ("layer1", "layer2"),
-        "mapper.steps_per_epoch": 40,
-        "mapper.warmup_epochs": 2,
-        "mapper.crop_m": 19.2,
-        "mapper.rounds": 2,
-        "screen.steps": 300,
-    },
-}

@@ -7,10 +7,10 @@ from typing import Any
 
 from pscnn_ray import files
 from pscnn_ray.cluster import Cluster
-from pscnn_ray.config import ImageOptions, MapOptions, Precision
 from pscnn_ray.imagery.grid import LON_LAT
 from pscnn_ray.imagery.paths import find_images, output_names
 from pscnn_ray.imagery.source import Source
+from pscnn_ray.options import ImageOptions, MapOptions, Precision
 from pscnn_ray.progress import counted
 from pscnn_ray.report.map import write_map_report
 from pscnn_ray.stages.inputs import Inputs, inspect_images, warn_if_coarse, warn_of_rejected

@@ -6,8 +6,9 @@ from typing import Any
 
 from pscnn_ray import files
 from pscnn_ray.cluster import Cluster
-from pscnn_ray.config import Config, ImageOptions
+from pscnn_ray.config import Config
 from pscnn_ray.imagery.source import Source
+from pscnn_ray.options import ImageOptions
 from pscnn_ray.stages.inputs import warn_of_rejected
 from pscnn_ray.stages.prepare import prepared
 from pscnn_ray.store.model import Model, load_model

@@ -5,9 +5,9 @@ from typing import Any
 
 from pscnn_ray import files
 from pscnn_ray.cluster import Cluster
-from pscnn_ray.config import ImageOptions, MapOptions, Precision
 from pscnn_ray.imagery.truth import match_truth
 from pscnn_ray.mapping import ENTRIES, Survey, make_map, survey_images
+from pscnn_ray.options import ImageOptions, MapOptions, Precision
 from pscnn_ray.progress import counted
 from pscnn_ray.report.scores import write_scores_report
 from pscnn_ray.stages.evaluate import score

@@ -14,7 +14,7 @@ FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 TOP_TO_BOTTOM = [
     "__main__", "cli", "demo", "scoring", "mapping", "pipeline", "stages", "cluster", "launch",
     "machines", "resources", "progress", "report", "store", "imagery", "text", "files", "method",
-    "iterate", "config", "errors",
+    "iterate", "options", "config", "presets", "errors",
 ]
 # fmt: on
 FORBIDDEN = {

@@ -7,7 +7,6 @@ import numpy as np
 import shapely
 
 from pscnn_ray import files
-from pscnn_ray.config import ImageOptions
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.label_table import (
@@ -26,6 +25,7 @@ from pscnn_ray.imagery.source import Source, inspect, standard_crs
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.imagery.vectors import VECTOR_SUFFIXES, read_features
 from pscnn_ray.imagery.windows import Window
+from pscnn_ray.options import ImageOptions
 
 Row = tuple[Tile, bool, str]
 """A tile, whether it has panels, and where the user said so."""

@@ -11,11 +11,11 @@ import pyproj
 from rasterio.enums import MaskFlags
 
 from pscnn_ray import files
-from pscnn_ray.config import ImageOptions
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.gdal import Dataset, opened
 from pscnn_ray.imagery.grid import IDENTITY, Grid
 from pscnn_ray.method.arrays import Array
+from pscnn_ray.options import ImageOptions
 from pscnn_ray.text import readings
 
 MAX_UNSTREAMED_PIXELS = 400_000_000

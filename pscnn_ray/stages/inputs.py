@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pscnn_ray.cluster import Cluster
-from pscnn_ray.config import ImageOptions
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.source import Source, inspect
 from pscnn_ray.iterate import chunked
+from pscnn_ray.options import ImageOptions
 from pscnn_ray.progress import Voice, counted
 
 FILES_PER_TASK = 256

@@ -9,7 +9,6 @@ import cv2
 import numpy as np
 
 from pscnn_ray.cluster import Cluster
-from pscnn_ray.config import MapOptions
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.pieces import find_arrays
@@ -20,6 +19,7 @@ from pscnn_ray.imagery.windows import Window, partition
 from pscnn_ray.iterate import read_ahead
 from pscnn_ray.method.arrays import STRIDE, Array, resize
 from pscnn_ray.method.cascade import SEAM_CELLS
+from pscnn_ray.options import MapOptions
 from pscnn_ray.resources import Request
 from pscnn_ray.store.model import Model, load_cascade
 from pscnn_ray.store.tables import Row

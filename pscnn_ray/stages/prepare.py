@@ -9,13 +9,14 @@ import numpy as np
 
 from pscnn_ray import files
 from pscnn_ray.cluster import Cluster
-from pscnn_ray.config import Config, ImageOptions
+from pscnn_ray.config import Config
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.labels import read_labels
 from pscnn_ray.imagery.paths import find_images
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile, Tiling
 from pscnn_ray.method.arrays import round_up
+from pscnn_ray.options import ImageOptions
 from pscnn_ray.stages.inputs import inspect_images, warn_if_coarse, warn_of_rejected
 from pscnn_ray.store import tables
 from pscnn_ray.store.output import claim, digest, release

@@ -8,11 +8,12 @@ import numpy as np
 from pydantic import Field, PositiveFloat, ValidationError
 
 from pscnn_ray import files
-from pscnn_ray.config import Backbone, MappingSettings, Precision
+from pscnn_ray.config import Backbone, MappingSettings
 from pscnn_ray.errors import InputError
 from pscnn_ray.method.arrays import Array, Predict
 from pscnn_ray.method.cascade import Cascade
 from pscnn_ray.method.runtime import OnnxNetwork
+from pscnn_ray.options import Precision
 from pscnn_ray.store.output import read_versioned
 
 

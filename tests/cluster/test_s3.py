@@ -5,10 +5,10 @@ import pytest
 import rasterio.shutil
 
 from pscnn_ray import InputError, files, map_images
-from pscnn_ray.config import ImageOptions
 from pscnn_ray.imagery.source import inspect
 from pscnn_ray.imagery.tiles import Tile, Tiling
 from pscnn_ray.imagery.windows import Window
+from pscnn_ray.options import ImageOptions
 from pscnn_ray.store import lock
 from tests.support import BRIEF, load, pscnn, rows, save, scene
 

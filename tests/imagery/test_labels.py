@@ -4,10 +4,10 @@ import pytest
 from shapely import Point
 
 from pscnn_ray import InputError
-from pscnn_ray.config import ImageOptions
 from pscnn_ray.imagery import label_table
 from pscnn_ray.imagery.labels import read_labels
 from pscnn_ray.imagery.source import inspect
+from pscnn_ray.options import ImageOptions
 from tests.support import NORTH_UP, UTM, save, scene
 
 EXPECTED = {"tiles/b.tif": False, "tiles/café.tif": True}

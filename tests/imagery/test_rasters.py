@@ -9,13 +9,13 @@ from rasterio.enums import ColorInterp as Colour
 from rasterio.transform import Affine
 
 from pscnn_ray import InputError
-from pscnn_ray.config import ImageOptions
 from pscnn_ray.imagery import source as source_module
 from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.raster import read
 from pscnn_ray.imagery.source import Source, inspect
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.imagery.windows import Window
+from pscnn_ray.options import ImageOptions
 from tests.support import NORTH_UP, UTM, save
 
 RNG = np.random.default_rng(0)

@@ -4,9 +4,9 @@ import pytest
 import shapely
 
 from pscnn_ray import InputError
-from pscnn_ray.config import ImageOptions
 from pscnn_ray.imagery.source import inspect
 from pscnn_ray.imagery.truth import match_truth
+from pscnn_ray.options import ImageOptions
 from tests.support import NORTH_UP, UTM, save, scene
 
 PIXELS, MASK = scene(boxes=[(10, 20, 12, 30)])

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pscnn_ray.config import ImageOptions
 from pscnn_ray.imagery.grid import IDENTITY, Grid
 from pscnn_ray.imagery.source import Source, inspect
 from pscnn_ray.imagery.tiles import Tile, Tiling
 from pscnn_ray.imagery.windows import Window, centred
+from pscnn_ray.options import ImageOptions
 from pscnn_ray.stages.map import plan
 from tests.support import save, scene
 
