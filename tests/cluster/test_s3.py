@@ -1,4 +1,5 @@
 import json
+import os
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from pscnn_ray.imagery.tiles import Tile, Tiling
 from pscnn_ray.imagery.windows import Window
 from pscnn_ray.options import ImageOptions
 from pscnn_ray.store import lock
+from tests.cluster.flaky import flaky_proxy
 from tests.support import BRIEF, load, pscnn, rows, save, scene
 
 
@@ -50,6 +52,19 @@ def test_side_files_and_vrts_are_found_on_s3(s3, model, tmp_path):
     summary = map_images(f"{s3.root}/in/*.*", model=model, out=f"{s3.root}/out", formats=["gpkg"])
     assert (summary["inputs"], summary["rejected"], summary["installations"]) == (3, 0, 2)
     assert "in_pixels" not in json.loads(s3.cat(f"{s3.root}/out/summary.json"))
+
+
+def test_passing_errors_are_retried(s3, s3_server, model, tmp_path):
+    image = save(tmp_path / "a.tif", scene()[0])
+    s3.put(image, f"{s3.root}/in/a.tif")
+    s3.put(str(model), f"{s3.root}/model", recursive=True)
+    with flaky_proxy(s3_server) as (address, faults):
+        paths = f"{s3.root}/in", "--model", f"{s3.root}/model", "--out", f"{s3.root}/out"
+        pscnn("map", *paths, "--strict", env=os.environ | {"AWS_ENDPOINT_URL": address})
+    assert {method for method, _ in faults} >= {"GET", "HEAD", "PUT"}
+    assert {fault for _, fault in faults} == {"busy", "hang up", "cut short"}
+    s3.get(f"{s3.root}/out/masks/a.tif", str(tmp_path / "mask.tif"))
+    np.testing.assert_array_equal(load(tmp_path / "mask.tif"), scene()[1])
 
 
 def test_a_window_of_a_large_raster_is_read_by_range(s3, tmp_path, monkeypatch):
