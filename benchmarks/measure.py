@@ -1,6 +1,7 @@
 """What the benchmarks share: a mosaic of real images, and the time and memory of a command."""
 
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -27,19 +28,28 @@ class Cost(NamedTuple):
 
 def measure(*command: object, memory: bool = False) -> Cost:
     """Memory is the proportional set size of all the processes, so shared pages count once."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwind, so that the command ends too.
     started, peak = time.perf_counter(), 0
-    process = subprocess.Popen([sys.executable, *map(str, command)], stdout=sys.stderr)
-    while memory and process.poll() is None:
-        total = 0
-        with suppress(psutil.Error):
-            for member in [parent := psutil.Process(process.pid), *parent.children(recursive=True)]:
-                with suppress(psutil.Error):
-                    total += member.memory_full_info().pss
-        peak = max(peak, total)
-        time.sleep(1)
-    if process.wait():
-        raise SystemExit(f"{command} failed")
+    with subprocess.Popen([sys.executable, *map(str, command)], stdout=sys.stderr) as process:
+        try:
+            while memory and process.poll() is None:
+                peak = max(peak, _memory(process.pid))
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(2)
+            if process.wait():
+                raise SystemExit(f"{command} failed")
+        finally:
+            process.terminate()
     return Cost(time.perf_counter() - started, peak / 2**20)
+
+
+def _memory(pid: int) -> int:
+    total = 0
+    with suppress(psutil.Error):
+        for member in [parent := psutil.Process(pid), *parent.children(recursive=True)]:
+            with suppress(psutil.Error):
+                total += member.memory_full_info().pss
+    return total
 
 
 def pscnn(*arguments: object, memory: bool = False) -> Cost:

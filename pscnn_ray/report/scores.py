@@ -10,7 +10,7 @@ from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.raster import read
 from pscnn_ray.imagery.windows import Window
 from pscnn_ray.method.arrays import IGNORED, PANEL, Array, resize
-from pscnn_ray.method.scores import curves
+from pscnn_ray.method.scores import Counts, curves
 from pscnn_ray.report.page import chart, picture, write_page
 from pscnn_ray.store.scored import Case, Scored
 
@@ -26,21 +26,24 @@ def overlay(mask: Array, truth: Array) -> Array:
     return OUTCOMES[np.where((mask == IGNORED) | (truth == IGNORED), 4, outcome)]
 
 
+def examples(cases: Sequence[Case], counts: dict[str, Counts]) -> dict[str, list[Case]]:
+    """Ranked by panel pixels found less pixels wrong: by IoU, the worst are all one-pixel misses."""
+    margins = {name: c.tp - c.fp - c.fn for name, c in counts.items() if c.tp + c.fp + c.fn}
+    ranked = sorted((case for case in cases if case.name in margins), key=lambda c: -margins[c.name])
+    count = min(EACH, len(ranked) // 3)
+    if not count:
+        return {"Overlays": ranked}
+    middle = (len(ranked) - count) // 2
+    return {
+        "Best": ranked[:count],
+        "Typical": ranked[middle : middle + count],
+        "Worst": ranked[::-1][:count],
+    }
+
+
 def write_scores_report(
     path: str, methods: dict[str, Scored], cases: Sequence[Case], summary: dict[str, Any]
 ) -> None:
-    ious = [*methods.values()][-1].ious
-    ranked = sorted((case for case in cases if case.name in ious), key=lambda case: -ious[case.name])
-    count = min(EACH, max(1, len(ranked) // 3))
-    middle = (len(ranked) - count) // 2
-    groups = {
-        "Best": ranked[:count],
-        "Typical": ranked[middle : middle + count],
-        "Worst": ranked[-count:],
-    }
-    if len(ranked) < 3:
-        groups = {"Overlays": ranked}
-
     with (
         chart("False positive rate", "True positive rate") as roc,
         chart("Recall", "Precision") as exactness,
@@ -63,7 +66,7 @@ def write_scores_report(
         },
         groups={
             title: [(case.name, _strip(case, methods)) for case in group]
-            for title, group in groups.items()
+            for title, group in examples(cases, [*methods.values()][-1].counts).items()
         },
     )
 
@@ -84,5 +87,6 @@ def _strip(case: Case, methods: dict[str, Scored]) -> list[tuple[str, str]]:
             scored.raster("masks", case.name)[window.within(whole)], truth[window.within(whole)]
         )
         shown = cv2.resize(colours, (width, height), interpolation=cv2.INTER_NEAREST)
-        strip.append((f"{name}, IoU {scored.ious.get(case.name, 1):.2f}", picture(shown, lossless=True)))
+        caption = f"{name}, IoU {scored.counts[case.name].iou:.2f}"
+        strip.append((caption, picture(shown, lossless=True)))
     return strip

@@ -18,7 +18,7 @@ def score(cluster: Cluster, folder: str, cases: Sequence[Case]) -> Scored:
     with cluster.voice.bar("Scoring") as update:
         for done, some in enumerate(cluster.tasks(_score_all, chunks, folder), 1):
             scored.total += some.total
-            scored.ious |= some.ious
+            scored.counts |= some.counts
             update(done / len(chunks))
     return scored
 
@@ -32,8 +32,7 @@ def _score_all(cases: Iterable[Case], folder: str) -> Scored:
         mask, levels = (scored.raster(kind, name) for kind in ("masks", "probabilities"))
         tally = Tally.of(mask, levels, truth.read(), source.grid.pixel_area_m2(), tiles)
         scored.total += tally
-        if sum(tally.counts) > tally.counts.tn:
-            scored.ious[name] = tally.counts.iou
+        scored.counts[name] = tally.counts
     return scored
 
 

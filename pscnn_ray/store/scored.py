@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.truth import Truth
 from pscnn_ray.method.arrays import Array
-from pscnn_ray.method.scores import Tally
+from pscnn_ray.method.scores import Counts, Tally
 
 
 class Case(NamedTuple):
@@ -21,8 +21,8 @@ class Scored:
     folder: str
     """It holds `masks` and `probabilities`."""
     total: Tally = field(default_factory=Tally)
-    ious: dict[str, float] = field(default_factory=dict)
-    """For each image with a panel in the truth or in the mask."""
+    counts: dict[str, Counts] = field(default_factory=dict)
+    """The pixels of each image."""
 
     def raster(self, kind: str, name: str) -> Array:
         with opened(f"{self.folder}/{kind}/{name}.tif") as dataset:

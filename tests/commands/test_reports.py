@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -79,6 +80,17 @@ def test_evaluate(visit, model, tmp_path):
     )
     evaluate(model=model, images=image, truth=truth, out=tmp_path / "out")
     assert visit(tmp_path / "out").inner_text("h3") == HOSTILE
+
+
+def test_the_worst_image_is_the_largest_miss(visit, model, tmp_path):
+    pixels, found = scene()
+    for name, missed in (("right", 0), ("speck", 1), ("roof", 30)):
+        truth = np.zeros_like(found) if missed else found
+        truth[:missed, :missed] = missed > 0
+        save(tmp_path / f"images/{name}.tif", scene(boxes=[])[0] if missed else pixels)
+        save(tmp_path / f"truth/{name}.tif", truth.astype("uint8"))
+    evaluate(model=model, images=tmp_path / "images", truth=tmp_path / "truth", out=tmp_path / "out")
+    assert visit(tmp_path / "out").locator("h3").all_inner_texts() == ["right", "speck", "roof"]
 
 
 def test_compare(visit, compared):
