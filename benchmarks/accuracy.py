@@ -4,7 +4,6 @@ DATA holds labels.csv, unlabelled/, and val/ and test/ with images/ and masks/, 
 What has finished in OUT is not run again.
 """
 
-import fnmatch
 import json
 import shutil
 import sys
@@ -29,16 +28,7 @@ COMPARED = ("seed-0", "paper-small")
 def share_mining(source: Path, run: Path, config: Config) -> None:
     """Later stages' settings don't touch the classifier or mining, so a run can resume from a copy."""
     later = ("model*", "corrections", "checkpoints", "mapper.json", "export.json", "check.json")
-    shutil.copytree(
-        source,
-        run,
-        ignore=lambda folder, names: [
-            name
-            for pattern in later
-            for name in fnmatch.filter(names, pattern)
-            if "opinion" not in folder
-        ],
-    )
+    shutil.copytree(source, run, ignore=shutil.ignore_patterns(*later))
     marker, saved = read_json(run / "pscnn.json"), read_json(run / "run.json")
     marker["recipe"]["settings"] = saved["settings"] = config.model_dump()
     (run / "pscnn.json").write_text(json.dumps(marker))

@@ -38,14 +38,16 @@ def peer_seconds_per_pixel() -> float:
 
 
 def own_seconds_per_pixel(run: Path, mosaic: Path) -> dict[str, float]:
-    """Our two networks alone, one copy a core, on the very crops that mapping gives them."""
+    """Our networks alone, one copy a core, on the very crops that mapping gives them."""
     cascade, _ = load_cascade(load_model(run), "auto", gpu=False, threads=1)
-    calls: dict[str, list[np.ndarray]] = {"screen": [], "mapper": []}
+    networks = {"screen": cascade.screen, "mapper": cascade.mapper, "opinion": cascade.review.opinion}
+    calls: dict[str, list[np.ndarray]] = {name: [] for name in networks}
 
     def recording(name: str):
-        return lambda tiles: calls[name].append(tiles) or getattr(cascade, name)(tiles)
+        return lambda tiles: calls[name].append(tiles) or networks[name](tiles)
 
-    recorder = replace(cascade, screen=recording("screen"), mapper=recording("mapper"))
+    review = replace(cascade.review, opinion=recording("opinion"))
+    recorder = replace(cascade, screen=recording("screen"), mapper=recording("mapper"), review=review)
     with rasterio.open(mosaic) as file:
         for start in np.linspace(0, file.height - BLOCK, SAMPLED_BLOCKS, dtype=int):
             pixels = cv2.merge(list(file.read(window=((start, start + BLOCK),) * 2)))
@@ -54,7 +56,7 @@ def own_seconds_per_pixel(run: Path, mosaic: Path) -> dict[str, float]:
     with ThreadPoolExecutor(cores()) as threads:
         for name, batches in calls.items():
             started = time.perf_counter()
-            list(threads.map(lambda tiles, name=name: getattr(cascade, name)(tiles).shape, batches))
+            list(threads.map(lambda tiles, name=name: networks[name](tiles).shape, batches))
             seconds[name] = (time.perf_counter() - started) / (SAMPLED_BLOCKS * BLOCK**2)
     return seconds
 

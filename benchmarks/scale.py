@@ -10,6 +10,7 @@ from measure import measure, read_json, show, squares, write_mosaic
 from stage import with_classifier_of
 
 from pscnn_ray.imagery.town import TILE, draw_town
+from pscnn_ray.method.correction import Decision
 from pscnn_ray.store import tables
 
 STAGE = Path(__file__).with_name("stage.py")
@@ -52,7 +53,11 @@ def main(run: Path, scratch: Path) -> None:
             tables.write(part, list(islice(cycle(rows), PART_ROWS)), tables.PSEUDO_LABELS)
         cost = measure(STAGE, "correct", folder, memory=True)
         found = read_json(folder / "stages/correction.json")
-        show(stage="correct", labels=found.get("accept", 0) + found.get("restore", 0), **cost._asdict())
+        show(
+            stage="correct",
+            labels=sum(found.get(decision, 0) for decision in Decision),
+            **cost._asdict(),
+        )
 
 
 if __name__ == "__main__":

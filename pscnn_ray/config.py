@@ -162,6 +162,10 @@ class MappingSettings(Section):
     """Smaller arrays are dropped."""
     min_confidence: Share = 0.85
     """Arrays with a lower mean probability are dropped."""
+    review_below: Share = 0.97
+    """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
+    min_support: Share = 0.5
+    """Those are dropped unless it gives some patch of them this probability."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:
         return area_m2 >= self.min_area_m2 and confidence >= self.min_confidence

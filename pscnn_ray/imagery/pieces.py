@@ -4,14 +4,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 import shapely
 import shapely.affinity
 from rasterio.features import shapes
 
 from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
-from pscnn_ray.method.arrays import Array
+from pscnn_ray.method.arrays import Array, arrays_in
 
 REACH_PIXELS = 0.3
 """Pieces this close are one array: more than rounding, less than the gap of a pixel."""
@@ -26,19 +25,13 @@ class Found(NamedTuple):
 
 def find_arrays(levels: Array, threshold: float, corner: tuple[int, int] = (0, 0)) -> list[Found]:
     """The 8-connected arrays in a window of probabilities as bytes, whose top left is at `corner`."""
-    mask = (levels > int(threshold * 255)).view(np.uint8)
-    if not mask.any():
-        return []
-    _, numbered, boxes, _ = cv2.connectedComponentsWithStats(mask, connectivity=8)
     found = []
-    for number, (left, top, width, height, _) in enumerate(boxes[1:].tolist(), 1):
-        box = slice(top, top + height), slice(left, left + width)
-        inside = numbered[box] == number
+    for (rows, columns), inside, confidence in arrays_in(levels, threshold):
         # Traced 4-connected, as pixels that meet at a corner make no valid single polygon.
         parts = [shapely.geometry.shape(part) for part, _ in shapes(inside.view(np.uint8), inside, 4)]
         outline = parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts)
-        placed = shapely.affinity.translate(outline, corner[0] + left, corner[1] + top)
-        found.append(Found(placed, float(levels[box][inside].mean() / 255)))
+        placed = shapely.affinity.translate(outline, corner[0] + columns.start, corner[1] + rows.start)
+        found.append(Found(placed, confidence))
     return found
 
 

@@ -1,6 +1,6 @@
 """The vocabulary of the method: array types, label values and arrays of panels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cv2
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Predict = Callable[[Array], Array]
 """Tiles, as uint8 (N, H, W, 3), to a number for each tile, patch or pixel."""
+Region = tuple[slice, slice]
 
 BACKGROUND, PANEL, IGNORED = 0, 1, 255
 STRIDE = 16
@@ -20,6 +21,18 @@ def components(mask: Array) -> tuple[int, Array]:
     """Number the 8-connected arrays of a mask from 1. Returns their count and the numbered image."""
     count, numbered = cv2.connectedComponents(mask.astype(np.uint8), connectivity=8)
     return count - 1, numbered
+
+
+def arrays_in(levels: Array, threshold: float) -> Iterator[tuple[Region, Array, float]]:
+    """Each 8-connected array in probabilities as bytes: its box, its mask there, its confidence."""
+    mask = (levels > int(threshold * 255)).view(np.uint8)
+    if not mask.any():
+        return
+    _, numbered, boxes, _ = cv2.connectedComponentsWithStats(mask, connectivity=8)
+    for number, (left, top, width, height, _) in enumerate(boxes[1:].tolist(), 1):
+        box = slice(top, top + height), slice(left, left + width)
+        inside = numbered[box] == number
+        yield box, inside, float(levels[box][inside].mean() / 255)
 
 
 def peak_by_array(values: Array, numbered: Array, count: int) -> Array:

@@ -1,4 +1,4 @@
-"""Panel probabilities for a window of any size: screen all of it, then map around the candidates."""
+"""Panel probabilities for a window of any size: screen all, map the candidates, review the doubtful."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,7 +8,17 @@ from itertools import product
 import cv2
 import numpy as np
 
-from pscnn_ray.method.arrays import STRIDE, Array, Predict, mirror_pad, resize, round_up, to_levels
+from pscnn_ray.method.arrays import (
+    STRIDE,
+    Array,
+    Predict,
+    Region,
+    mirror_pad,
+    resize,
+    round_up,
+    to_levels,
+)
+from pscnn_ray.method.review import Review
 from pscnn_ray.method.views import north_up_view, unview, view
 
 SCREEN_SHRINK = 2
@@ -19,8 +29,6 @@ CROP_CELLS = 40
 SEAM_CELLS = 3
 """Context on each side of a cut that may pass through an array."""
 
-Region = tuple[slice, slice]
-
 
 @dataclass(frozen=True)
 class Cascade:
@@ -30,6 +38,7 @@ class Cascade:
     screen: Predict | None
     screen_cut: float
     resolution_m: float
+    review: Review | None = None
 
     def __call__(self, pixels: Array, missing: Array, steps: Array) -> Array:
         """Probabilities as bytes. `steps` are the metres (east, north) of a pixel across and down."""
@@ -44,7 +53,10 @@ class Cascade:
         wanted = self._candidates(pixels, missing, height, width)
         if wanted.any():
             self._map(mirror_pad(resize(pixels, height, width), *levels.shape), wanted, levels)
-        return np.asarray(unview(resize(levels[:height, :width], *missing.shape)[None], turn)[0])
+        levels = resize(levels[:height, :width], *missing.shape)
+        if self.review:
+            self.review(pixels, levels, pixel_m)
+        return np.asarray(unview(levels[None], turn)[0])
 
     def _candidates(self, pixels: Array, missing: Array, height: int, width: int) -> Array:
         rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE

@@ -1,28 +1,34 @@
 """The second opinion: a frozen DINOv2 and a small head that scores each patch of a tile."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Self
 
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
 
-from pscnn_ray.method.backbones import Normalise
+from pscnn_ray.method.dinov2 import Dinov2
 
+DEPTH = 2 / 3
+"""The share of DINOv2's layers that is used. The last ones tell panels from roofs no better."""
 DECIDING_PATCHES = 6
 """A tile is judged by its strongest few patches: about the smallest array, at 1.2 m a patch."""
 
 
 class PatchHead(nn.Module):
-    """Patch features (N, P, P, C) to each patch's log odds. It learns from yes/no labels alone."""
+    """Features (N, C, P, P) to each patch's log odds. It learns from yes/no labels alone."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
         self.layers = nn.Sequential(
-            nn.Dropout(0.1), nn.Linear(channels, 128), nn.GELU(), nn.Linear(128, 1)
+            nn.BatchNorm2d(channels),
+            nn.Dropout2d(0.4),
+            nn.Conv2d(channels, 128, 1),
+            nn.GELU(),
+            nn.Conv2d(128, 1, 1),
         )
 
     def forward(self, features: Tensor) -> Tensor:
         logits: Tensor = self.layers(features)
-        return logits[..., 0]
+        return logits[:, 0]
 
 
 def tile_logits(patch_logits: Tensor) -> Tensor:
@@ -31,28 +37,20 @@ def tile_logits(patch_logits: Tensor) -> Tensor:
 
 
 class Opinion(nn.Module):
-    def __init__(self, architecture: dict[str, Any], weights: dict[str, Tensor], patches: int) -> None:
-        """From a DINOv2's `config.json` and weights. A tile is cut into `patches` by `patches`."""
-        from transformers import Dinov2Config, Dinov2Model  # Seconds to import.
-
+    def __init__(self, encoder: Mapping[str, Tensor], patches: int) -> None:
+        """With a new head. A tile is cut into `patches` by `patches`."""
         super().__init__()
-        self.patches = patches
-        self.side = patches * architecture["patch_size"]
-        self.normalise = Normalise()
-        # Published keys are not the library's own; this translates them.
-        loaded: Any = Dinov2Model.from_pretrained(
-            None, config=Dinov2Config(**architecture), state_dict=weights, output_loading_info=True
-        )
-        self.encoder, loading = loaded
-        if loading["missing_keys"]:
-            raise KeyError(min(loading["missing_keys"]))
-        self.head = PatchHead(architecture["hidden_size"])
+        self.encoder = Dinov2(encoder, patches)
+        self.head = PatchHead(self.encoder.width)
 
-    def features(self, pixels: Tensor) -> Tensor:
-        enlarged = interpolate(self.normalise(pixels), (self.side, self.side), mode="bilinear")
-        tokens: Tensor = self.encoder(enlarged).last_hidden_state[:, 1:]
-        return tokens.reshape(len(pixels), self.patches, self.patches, -1)
+    @classmethod
+    def of(cls, state: Mapping[str, Tensor], patches: int) -> Self:
+        """From a stored state, which also gives the network's size."""
+        encoder = {k.partition(".")[2]: v for k, v in state.items() if k.startswith("encoder.")}
+        opinion = cls(encoder, patches)
+        opinion.load_state_dict(state)
+        return opinion.eval()
 
     def forward(self, pixels: Tensor) -> Tensor:
-        logits: Tensor = self.head(self.features(pixels))
+        logits: Tensor = self.head(self.encoder(pixels))
         return logits

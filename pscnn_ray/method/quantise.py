@@ -1,4 +1,4 @@
-"""A network as static int8 ONNX, and which reduced precisions give float32's answers."""
+"""A network as int8 ONNX, and which reduced precisions give float32's answers."""
 
 import copy
 import io
@@ -18,6 +18,7 @@ from pscnn_ray.method.devices import Batched, best_device
 from pscnn_ray.method.runtime import OnnxNetwork, onnxruntime
 
 CALIBRATION_PIXELS = 2**20
+_WEIGHTS = {"per_channel": True, "reduce_range": True}  # Without VNNI, full-range weights overflow.
 
 
 class _FromBytes(nn.Module):
@@ -56,15 +57,22 @@ def to_int8(network: nn.Module, tiles: Array) -> bytes:
         model = onnx.load_from_string(exported.getvalue())
         logging.disable(logging.WARNING)  # Its advice is for other kinds of model.
         try:
-            quantization.quantize_static(
-                model,
-                f"{folder}/int8.onnx",
-                _Calibration(tiles),
-                nodes_to_exclude=_edges(model),
-                per_channel=True,
-                reduce_range=True,  # Without VNNI, full-range weights overflow.
-                activation_type=quantization.QuantType.QUInt8,
-            )
+            if any(node.op_type == "Softmax" for node in model.graph.node):
+                # A transformer's activations vary too widely for ranges that are set beforehand.
+                # They are measured on each batch, so a tile goes alone, or its company would matter.
+                model.graph.input[0].type.tensor_type.shape.dim[0].dim_value = 1
+                quantization.quantize_dynamic(
+                    model, f"{folder}/int8.onnx", op_types_to_quantize=["MatMul"], **_WEIGHTS
+                )
+            else:
+                quantization.quantize_static(
+                    model,
+                    f"{folder}/int8.onnx",
+                    _Calibration(tiles),
+                    nodes_to_exclude=_edges(model),
+                    activation_type=quantization.QuantType.QUInt8,
+                    **_WEIGHTS,
+                )
         finally:
             logging.disable(logging.NOTSET)
         return Path(folder, "int8.onnx").read_bytes()

@@ -26,8 +26,9 @@ class OnnxNetwork:
         options.enable_mem_pattern = False  # It would keep a plan for every shape of crop.
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         self.session = onnxruntime().InferenceSession(model, options, ["CPUExecutionProvider"])
+        self.singly = self.session.get_inputs()[0].shape[0] == 1
 
     def __call__(self, tiles: Array) -> Array:
-        size = max(1, BATCH_PIXELS // tiles[0, ..., 0].size)
+        size = 1 if self.singly else max(1, BATCH_PIXELS // tiles[0, ..., 0].size)
         batches = (tiles[start : start + size] for start in range(0, len(tiles), size))
         return np.concatenate([self.session.run(None, {"tiles": batch})[0] for batch in batches])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from pscnn_ray import files
@@ -16,9 +16,8 @@ from pscnn_ray.cluster import Cluster
 from pscnn_ray.config import Training
 from pscnn_ray.iterate import ahead
 from pscnn_ray.method.arrays import Array
-from pscnn_ray.method.classifier import Classifier
 from pscnn_ray.method.devices import Batched, to_pixels
-from pscnn_ray.method.opinion import tile_logits
+from pscnn_ray.method.opinion import Opinion, tile_logits
 from pscnn_ray.method.optimise import Learner
 from pscnn_ray.method.quantise import reduce_precision
 from pscnn_ray.method.views import jitter, random_views
@@ -31,7 +30,8 @@ from pscnn_ray.store.run import Run
 CHECKPOINT_STEPS = 100
 MIN_AGREEMENT = 0.95
 CHECKED_TILES = 256
-HEAD_STEPS = 600
+HEAD_STEPS = 300
+HEAD_VIEWS = 2
 HEAD_PATCHES = 2**19
 """The second opinion's head learns from this many patches at most, held in memory."""
 
@@ -97,33 +97,35 @@ def _loop(run: Run, rank: Rank) -> None:
             run.record("classifier", {"progress": 0.9 * len(losses) / settings.epochs})
 
     if rank.leads:
-        agreement, precisions = _save(run, classifier.eval(), min(count, CHECKED_TILES), rng)
+        tiles, _ = next(balanced_batches(run, min(count, CHECKED_TILES), rng, augment=True))
+        findings = _save(run, "classifier", classifier.eval(), tiles)
         if config.opinion.weights:
-            _train_opinion(run, rank.device, count, rng)
-        run.record("classifier", {"losses": losses, "agreement": agreement, "precisions": precisions})
+            opinion = _train_opinion(run, rank.device, count, rng)
+            findings["opinion"] = _save(run, "opinion", opinion, tiles[: CHECKED_TILES // 2])
+        run.record("classifier", findings | {"losses": losses})
 
 
-def _save(
-    run: Run, classifier: Classifier, count: int, rng: np.random.Generator
-) -> tuple[dict[str, float], list[str]]:
-    weights.write(run / "classifier/classifier.safetensors", classifier.state_dict())
-    tiles, _ = next(balanced_batches(run, count, rng, augment=True))
-    int8, agreement, precisions = reduce_precision(classifier, tiles, lambda x: x > 0, MIN_AGREEMENT)
-    files.write(run / "classifier/classifier.int8.onnx", int8)
-    return agreement, precisions
+def _save(run: Run, name: str, network: nn.Module, tiles: Array) -> dict[str, Any]:
+    """Store a network, also in int8, and say which precisions sort the tiles as float32 does."""
+
+    def has_panels(logits: Array) -> Array:
+        return np.asarray(logits.reshape(len(tiles), -1).max(1) > 0)
+
+    weights.write(run / f"classifier/{name}.safetensors", network.state_dict())
+    int8, agreement, precisions = reduce_precision(network, tiles, has_panels, MIN_AGREEMENT)
+    files.write(run / f"classifier/{name}.int8.onnx", int8)
+    return {"agreement": agreement, "precisions": precisions}
 
 
-def _train_opinion(run: Run, device: torch.device, count: int, rng: np.random.Generator) -> None:
-    """The encoder is frozen, so each tile passes through it once."""
+def _train_opinion(run: Run, device: torch.device, count: int, rng: np.random.Generator) -> Opinion:
+    """The encoder is frozen, so each view of a tile passes through it once."""
     opinion = load_opinion(run, device, trained=False)
-    encode = Batched(opinion.features, device)
+    encode = Batched(opinion.encoder, device)
     size = 32
-    batches = balanced_batches(run, size, rng, augment=False)
+    wanted = min(HEAD_VIEWS * count, HEAD_PATCHES / opinion.encoder.patches**2)
     encoded = [
-        (torch.tensor(encode(tiles)).half(), torch.tensor(labels))
-        for tiles, labels in islice(
-            batches, math.ceil(min(count, HEAD_PATCHES / opinion.patches**2) / size)
-        )
+        (torch.tensor(encode(random_views(rng, tiles)[0])).half(), torch.tensor(labels))
+        for tiles, labels in islice(balanced_batches(run, size, rng, False), math.ceil(wanted / size))
     ]
     features, labels = (torch.cat(column) for column in zip(*encoded, strict=True))
 
@@ -133,4 +135,4 @@ def _train_opinion(run: Run, device: torch.device, count: int, rng: np.random.Ge
     learner = Learner(opinion.head.train(), Training(rate=2e-3), HEAD_STEPS, 1)
     for chosen in torch.tensor(rng.integers(len(labels), size=(HEAD_STEPS, size))):
         learner.step(features[chosen].to(device).float(), partial(loss, target=labels[chosen]))
-    weights.write(run / "classifier/opinion/head.safetensors", opinion.head.state_dict())
+    return opinion.eval()

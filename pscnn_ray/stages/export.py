@@ -17,11 +17,13 @@ from pscnn_ray.method.arrays import Array, to_levels
 from pscnn_ray.method.devices import Batched, best_device, to_pixels
 from pscnn_ray.method.optimise import Learner
 from pscnn_ray.method.quantise import reduce_precision, to_int8
+from pscnn_ray.method.review import CROP_PIXELS, REVIEW_PATCHES
 from pscnn_ray.method.screen import Screen, calibrate, screen_loss, shrink
 from pscnn_ray.method.unet import build_mapper
 from pscnn_ray.stages.feed import Pixels, labelled_batches, stream
 from pscnn_ray.store import tables, weights
-from pscnn_ray.store.model import Card, checksum
+from pscnn_ray.store.classifier import load_opinion
+from pscnn_ray.store.model import Card, ReviewCard, checksum
 from pscnn_ray.store.output import write_versioned
 from pscnn_ray.store.run import Run
 
@@ -51,10 +53,15 @@ def _export(run: Run) -> Card:
     torch.manual_seed(run.config.seed)
     mapper = _mapper(run, "mapper")
     sample = _sample(run, CHECKED_PIXELS, negative_share=0.25)
-    screen = _screen(run, mapper, sample) if run.config.screen.steps else None
+    helpers: dict[str, Exported] = {}
+    about: dict[str, Any] = {}
+    if run.config.screen.steps:
+        helpers["screen"], about["screen_cut"] = _screen(run, mapper, sample)
+    if run.config.opinion.weights and run.config.mapping.review_below:
+        helpers["opinion"], about["review"] = _reviewer(run)
     before = _mapper(run, "before_correction") if run.config.mapper.rounds else mapper
-    _write(run, "model_before_correction", before, screen, sample)
-    return _write(run, "model", mapper, screen, sample)
+    _write(run, "model_before_correction", before, sample, helpers, about)
+    return _write(run, "model", mapper, sample, helpers, about)
 
 
 def _mapper(run: Run, state: str) -> nn.Module:
@@ -99,13 +106,30 @@ def _screen(run: Run, mapper: nn.Module, sample: Array) -> tuple[Exported, float
     return Exported(screen, to_int8(screen, shrink(sample))), cut
 
 
+def _reviewer(run: Run) -> tuple[Exported, ReviewCard]:
+    opinion = load_opinion(run, torch.device("cpu"), patches=REVIEW_PATCHES)
+    card = ReviewCard(
+        patches=REVIEW_PATCHES,
+        crop_m=REVIEW_PATCHES * run.config.opinion.patch_m,
+        precisions=run.findings("classifier")["opinion"]["precisions"],
+    )
+    shaped = np.zeros((1, CROP_PIXELS, CROP_PIXELS, 3), np.uint8)
+    return Exported(opinion, to_int8(opinion, shaped)), card
+
+
 def _write(
-    run: Run, name: str, mapper: nn.Module, screen: tuple[Exported, float] | None, sample: Array
+    run: Run,
+    name: str,
+    mapper: nn.Module,
+    sample: Array,
+    helpers: dict[str, Exported],
+    about: dict[str, Any],
 ) -> Card:
+    """`about` is what the card says of the helpers."""
     config = run.config
     cut = math.log(config.mapping.threshold / (1 - config.mapping.threshold))
     int8, agreement, precisions = reduce_precision(mapper, sample, lambda x: x > cut, MIN_AGREEMENT)
-    networks = {"mapper": Exported(mapper, int8)} | ({"screen": screen[0]} if screen else {})
+    networks = {"mapper": Exported(mapper, int8)} | helpers
     checksums = {}
     for role, exported in networks.items():
         contents = {
@@ -122,7 +146,7 @@ def _write(
         width=config.mapper.width,
         resolution_m=config.resolution_m,
         training_gsd=run.gsd,
-        screen_cut=screen[1] if screen else None,
+        **about,
         precisions=tuple(precisions),
         agreement=agreement,
         checksums=checksums,

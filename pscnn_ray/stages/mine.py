@@ -2,12 +2,13 @@
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import nn
 
 from pscnn_ray import files
 from pscnn_ray.cluster import Cluster
@@ -53,19 +54,24 @@ class Miner:
     def __init__(self, run: Run, request: Request) -> None:
         self.run, self.settings, self.readers = run, run.config.mining, request.threads
         device = torch.device("cuda" if request.gpus else "cpu")
-        classifier = load_classifier(run, device)
-        precisions = run.findings("classifier")["precisions"]
-        dtype = None if {"bfloat16", "float16"} & set(precisions) else torch.float32
-        self.classify: Predict = Batched(classifier, device, dtype)
-        if "int8" in precisions and not request.gpus:
-            self.classify = OnnxNetwork(
-                files.read(run / "classifier/classifier.int8.onnx"), request.threads
-            )
+        classifier, checks = load_classifier(run, device), run.findings("classifier")
+
+        def dtype(checked: dict[str, Any]) -> torch.dtype | None:
+            return None if {"bfloat16", "float16"} & set(checked["precisions"]) else torch.float32
+
+        def fastest(name: str, checked: dict[str, Any], load: Callable[[], nn.Module]) -> Predict:
+            if "int8" in checked["precisions"] and not request.gpus:
+                return OnnxNetwork(files.read(run / f"classifier/{name}.int8.onnx"), request.threads)
+            return Batched(load(), device, dtype(checked))
+
+        self.classify = fastest("classifier", checks, lambda: classifier)
+        self.opinion = None
+        if run.config.opinion.weights:
+            self.opinion = fastest("opinion", checks["opinion"], partial(load_opinion, run, device))
         maps = partial(
             activation_maps, classifier, layers=self.settings.layers, method=self.settings.activation
         )
-        self.activate = Batched(maps, device, dtype)
-        self.opinion = Batched(load_opinion(run, device), device) if run.config.opinion.weights else None
+        self.activate = Batched(maps, device, dtype(checks))
 
     def __call__(self, part: Part) -> None:
         started = time.perf_counter()

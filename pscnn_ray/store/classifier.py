@@ -1,12 +1,11 @@
 """`RUN/classifier`: the classifier and the second opinion, whole, so that mining downloads nothing."""
 
 import torch
-from torch import Tensor
 
-from pscnn_ray import files
 from pscnn_ray.errors import InputError
 from pscnn_ray.method.classifier import Classifier
-from pscnn_ray.method.opinion import Opinion
+from pscnn_ray.method.dinov2 import first_layers
+from pscnn_ray.method.opinion import DEPTH, Opinion
 from pscnn_ray.store import weights
 from pscnn_ray.store.run import Run
 
@@ -24,8 +23,12 @@ def copy_pretrained(run: Run) -> None:
             "(check classifier.weights and classifier.backbone)"
         ) from None
     weights.write(run / "checkpoints/initial_classifier.safetensors", classifier.state_dict())
-    if run.config.opinion.weights:
-        _copy_opinion_encoder(run, run.config.opinion.weights)
+    if source := run.config.opinion.weights:
+        try:
+            opinion = Opinion(first_layers(weights.pretrained(source), DEPTH), patches=1)
+        except KeyError:
+            raise InputError(f"{source}: holds no DINOv2 weights (check opinion.weights)") from None
+        weights.write(run / "checkpoints/initial_opinion.safetensors", opinion.state_dict())
 
 
 def load_classifier(run: Run, device: torch.device, trained: bool = True) -> Classifier:
@@ -35,20 +38,11 @@ def load_classifier(run: Run, device: torch.device, trained: bool = True) -> Cla
     return classifier
 
 
-def _copy_opinion_encoder(run: Run, source: str) -> None:
-    """As published, as the library's own names for the weights change between its versions."""
-    architecture = files.read_json(weights.fetch(source, "config.json"))
-    if architecture.get("model_type") != "dinov2":
-        raise InputError(f"{source}: is not a DINOv2 model (check opinion.weights)")
-    weights.write(run / "classifier/opinion/model.safetensors", weights.pretrained(source))
-    files.write_json(run / "classifier/opinion/config.json", architecture)
-
-
-def load_opinion(run: Run, device: torch.device, trained: bool = True) -> Opinion:
-    folder = run / "classifier/opinion"
-    patches = max(1, round(run.tiling.side * run.config.resolution_m / run.config.opinion.patch_m))
-    encoder: dict[str, Tensor] = weights.read(f"{folder}/model.safetensors")
-    opinion = Opinion(files.read_json(f"{folder}/config.json"), encoder, patches)
-    if trained:
-        weights.restore(opinion.head, f"{folder}/head.safetensors", device)
-    return opinion.to(device).eval()
+def load_opinion(
+    run: Run, device: torch.device, trained: bool = True, patches: int | None = None
+) -> Opinion:
+    """For the run's tiles, unless `patches` gives the side of other crops."""
+    tile_m = run.tiling.side * run.config.resolution_m
+    name = "classifier/opinion" if trained else "checkpoints/initial_opinion"
+    state = weights.read(run / f"{name}.safetensors")
+    return Opinion.of(state, patches or max(1, round(tile_m / run.config.opinion.patch_m))).to(device)

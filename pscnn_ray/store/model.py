@@ -8,13 +8,22 @@ import numpy as np
 from pydantic import Field, PositiveFloat, ValidationError
 
 from pscnn_ray import files
-from pscnn_ray.config import Backbone, MappingSettings
+from pscnn_ray.config import Backbone, MappingSettings, Section
 from pscnn_ray.errors import InputError
 from pscnn_ray.method.arrays import Array, Predict
 from pscnn_ray.method.cascade import Cascade
+from pscnn_ray.method.review import Review
 from pscnn_ray.method.runtime import OnnxNetwork
 from pscnn_ray.options import Precision
 from pscnn_ray.store.output import read_versioned
+
+
+class ReviewCard(Section):
+    """How the second opinion is asked."""
+
+    patches: int = Field(gt=0, le=64)
+    crop_m: float = Field(gt=0, le=200)
+    precisions: tuple[str, ...] = ()
 
 
 class Card(MappingSettings):
@@ -28,6 +37,7 @@ class Card(MappingSettings):
     """The networks take bytes, and normalise them themselves."""
     training_gsd: PositiveFloat
     screen_cut: float | None = None
+    review: ReviewCard | None = None
     precisions: tuple[str, ...] = ()
     """Reduced precisions that agreed with float32 on the run's own tiles."""
     agreement: dict[str, float] = Field(default_factory=dict)
@@ -78,28 +88,31 @@ def load_model(path: files.PathLike) -> Model:
 def load_cascade(model: Model, precision: Precision, gpu: bool, threads: int) -> tuple[Cascade, str]:
     """The model's networks, and the precision that they run in. 0 threads is one for each core."""
     card = model.card
-    names = ["mapper"] if card.screen_cut is None else ["mapper", "screen"]
-    int8 = [f"{model.folder}/{name}.int8.onnx" for name in names]
-    has_int8 = all(map(files.exists, int8))
-    networks: list[Predict]
-    if precision == "int8" and not has_int8:
-        raise InputError(f"{model.folder}: has no int8 networks (choose another --precision)")
-    if precision == "int8" or (
-        precision == "auto" and has_int8 and "int8" in card.precisions and not gpu
-    ):
-        networks, used = [OnnxNetwork(files.read(path), threads) for path in int8], "int8"
-    else:
-        networks, used = _torch_networks(model, names, precision, gpu, threads)
-    screen = networks[1] if len(networks) > 1 else None
-    return Cascade(networks[0], screen, card.screen_cut or 0.0, card.resolution_m), used
+
+    def load(name: str, agreed: tuple[str, ...]) -> tuple[Predict, str]:
+        int8 = f"{model.folder}/{name}.int8.onnx"
+        has_int8 = files.exists(int8)
+        if precision == "int8" and not has_int8:
+            raise InputError(f"{model.folder}: has no int8 networks (choose another --precision)")
+        if precision == "int8" or (precision == "auto" and has_int8 and "int8" in agreed and not gpu):
+            return OnnxNetwork(files.read(int8), threads), "int8"
+        return _in_torch(model, name, precision, agreed, gpu, threads)
+
+    mapper, used = load("mapper", card.precisions)
+    screen = None if card.screen_cut is None else load("screen", card.precisions)[0]
+    review = None
+    if card.review:
+        review = Review(load("opinion", card.review.precisions)[0], card.review.crop_m, card)
+    return Cascade(mapper, screen, card.screen_cut or 0.0, card.resolution_m, review), used
 
 
-def _torch_networks(
-    model: Model, names: list[str], precision: str, gpu: bool, threads: int
-) -> tuple[list[Predict], str]:
+def _in_torch(
+    model: Model, name: str, precision: str, agreed: tuple[str, ...], gpu: bool, threads: int
+) -> tuple[Predict, str]:
     import torch  # Seconds to import, which mapping in int8 never pays.
 
     from pscnn_ray.method.devices import Batched, fast_dtype
+    from pscnn_ray.method.opinion import Opinion
     from pscnn_ray.method.screen import Screen
     from pscnn_ray.method.unet import build_mapper
     from pscnn_ray.store import weights
@@ -110,14 +123,16 @@ def _torch_networks(
     if precision == "auto":
         fast = str(fast_dtype(device)).removeprefix("torch.")
         # float16 has more digits than bfloat16, so the check of one covers the other.
-        precision = fast if {fast, "bfloat16"} & set(card.precisions) else "float32"
-    networks: list[Predict] = []
-    for name in names:
+        precision = fast if {fast, "bfloat16"} & set(agreed) else "float32"
+    path = f"{model.folder}/{name}.safetensors"
+    network: torch.nn.Module
+    if name == "opinion" and card.review:
+        network = Opinion.of(weights.read(path), card.review.patches).to(device)
+    else:
         network = (
             Screen(card.backbone)
             if name == "screen"
             else build_mapper(card.architecture, card.backbone, card.width)
         )
-        weights.restore(network, f"{model.folder}/{name}.safetensors", device)
-        networks.append(Batched(network, device, getattr(torch, precision)))
-    return networks, precision
+        weights.restore(network, path, device)
+    return Batched(network, device, getattr(torch, precision)), precision

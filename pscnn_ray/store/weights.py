@@ -26,15 +26,11 @@ def is_name(weights: str) -> bool:
     return weights.count("/") == 1 and not looks_like_path and not os.path.exists(weights)
 
 
-def fetch(weights: str, name: str) -> str:
-    """The path of one file of a pretrained model."""
-    if not is_name(weights):
-        weights = files.resolve(weights)
-        return f"{weights if files.is_folder(weights) else os.path.dirname(weights)}/{name}"
+def _download(weights: str) -> str:
     import huggingface_hub
 
     try:
-        return str(huggingface_hub.hf_hub_download(weights, name))
+        return str(huggingface_hub.hf_hub_download(weights, _FILES[0]))
     except Exception as error:  # Its HTTP client's errors share no base with its own.
         raise _no_download(weights, error) from None
 
@@ -57,7 +53,7 @@ def pretrained(weights: str) -> dict[str, Tensor]:
         except OSError as error:
             raise _no_download(weights, error) from None
     if is_name(weights):
-        return read(fetch(weights, _FILES[0]))
+        return read(_download(weights))
     weights = files.resolve(weights)
     if files.is_folder(weights):
         paths = [f"{weights}/{name}" for name in _FILES]

@@ -7,6 +7,9 @@ import torch
 from torchvision.models import vgg
 
 from pscnn_ray import InputError, compare, evaluate, load_model
+from pscnn_ray.store import tables
+from pscnn_ray.store.model import load_cascade
+from pscnn_ray.store.run import Run
 from pscnn_ray.store.tables import image_of
 from tests.support import pscnn, rows, settings
 
@@ -153,6 +156,18 @@ def test_the_default_recipe_with_the_real_weights(town, tmp_path):
     assert np.median(positives) > 0.8 > np.median(negatives)
     assert findings(run, "mining")["opinion_seconds"] > 0
     assert load_model(run).predict(np.zeros((50, 70, 3), np.uint8)).shape == (50, 70)
+
+    # The model folder alone holds the second opinion, and int8 and torch agree on what it sees.
+    model = load_model(shutil.copytree(run / "model", tmp_path / "model"))
+    crops = Run.open(str(run)).tiling.read([tables.tile_of(r) for r in rows(run / "labels.parquet")])
+    int8, exact = (
+        load_cascade(model, precision, gpu=False, threads=1)[0].review.opinion(
+            crops[:, 32:96, 32:96].copy()
+        )
+        for precision in ("int8", "float32")
+    )
+    assert exact.min() < 0 < exact.max()
+    assert np.corrcoef(int8.ravel(), exact.ravel())[0, 1] > 0.95
 
 
 class Trap:

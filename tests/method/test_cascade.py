@@ -4,7 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pscnn_ray.config import MappingSettings
 from pscnn_ray.method.cascade import Cascade
+from pscnn_ray.method.review import Review
 from pscnn_ray.method.views import north_up_view, unview, view
 from tests.support import scene
 
@@ -62,3 +64,45 @@ def test_oblong_pixels_reach_the_network_square():
     cascade = Cascade(lambda tiles: shapes.append(tiles.shape[1:3]) or blueness(tiles), None, 0, 0.15)
     cascade(pixels, np.zeros((96, 64), bool), np.diag([0.6, -0.3]))
     assert shapes == [(192, 256)]
+
+
+def redness_of_patches(crops):
+    return crops[..., 0].reshape(len(crops), 8, 8, 8, 8).max((2, 4)) - 127.0
+
+
+def reviewed(pixels, levels, pixel_m=(0.3, 0.3), opinion=redness_of_patches):
+    levels = levels.copy()
+    Review(opinion, 9.6, MappingSettings())(pixels, levels, np.array(pixel_m))
+    return levels > 127
+
+
+@pytest.mark.parametrize("pixel_m", [(0.3, 0.3), (0.05, 0.05), (0.3, 0.1), (0.6, 0.6)])
+def test_a_doubtful_array_needs_support_under_itself(pixel_m):
+    def box(top, left, side=3):
+        return tuple(
+            slice(round(a / m), round((a + side) / m)) for a, m in zip((top, left), pixel_m, strict=True)
+        )
+
+    levels = np.zeros([round(30 / m) for m in pixel_m], np.uint8)
+    pixels = np.zeros((*levels.shape, 3), np.uint8)
+    supported, in_the_corner, beside_support, sure = box(6, 6), box(27, 27), box(6, 12), box(18, 6)
+    levels[supported] = levels[in_the_corner] = levels[beside_support] = 230
+    levels[sure] = 254
+    pixels[supported] = pixels[in_the_corner] = 255
+    expected = levels > 0
+    expected[beside_support] = False
+    np.testing.assert_array_equal(reviewed(pixels, levels, pixel_m), expected)
+
+
+@given(st.integers(1, 150), st.integers(1, 150), st.integers(0, 99), st.sampled_from([0.1, 0.3, 1.5]))
+def test_an_array_of_any_shape_is_kept_by_full_support(height, width, seed, pixel_m):
+    noise = cv2.blur(np.random.default_rng(seed).random((height, width)), (7, 7))
+    levels = np.uint8(230) * (noise > 0.5)
+    pixels = np.full((height, width, 3), 255, np.uint8)
+    np.testing.assert_array_equal(reviewed(pixels, levels, (pixel_m, pixel_m)), levels > 0)
+
+
+def test_arrays_that_are_sure_or_dropped_anyway_cost_no_review():
+    levels = np.zeros((60, 60), np.uint8)
+    levels[:9, :9], levels[20:22, :2], levels[40:49, :9] = 255, 230, 130
+    reviewed(np.zeros((60, 60, 3), np.uint8), levels, opinion=lambda _: pytest.fail("it was asked"))

@@ -1,0 +1,49 @@
+"""Mapping's last word: the second opinion looks at each array that the mapper is not sure of."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pscnn_ray.config import MappingSettings
+from pscnn_ray.method.arrays import Array, Predict, Region, arrays_in, mirror_pad, resize, sigmoid
+
+REVIEW_PATCHES = 8
+"""The side of the crop that it sees."""
+CROP_PIXELS = 64
+
+
+@dataclass(frozen=True)
+class Review:
+    opinion: Predict
+    """Crops to the log odds of each patch."""
+    crop_m: float
+    rule: MappingSettings
+
+    def __call__(self, pixels: Array, levels: Array, pixel_m: Array) -> None:
+        """Lower the arrays that it rejects to under the threshold. `pixel_m` is (down, across)."""
+        rule = self.rule
+        size = np.maximum(1, np.round(self.crop_m / pixel_m)).astype(int)
+        doubtful = []
+        for box, inside, confidence in arrays_in(levels, rule.threshold):
+            if rule.keeps(inside.sum() * pixel_m.prod(), confidence) and confidence < rule.review_below:
+                doubtful.append((box, inside, *_crop(pixels, box, inside, size)))
+        if not doubtful:
+            return
+        answers = sigmoid(self.opinion(np.stack([crop for _, _, crop, _ in doubtful])))
+        for (box, inside, _, place), patches in zip(doubtful, answers, strict=True):
+            if patches[resize(place, *patches.shape) > 0].max() < rule.min_support:
+                levels[box][inside] = levels[box][inside] * rule.threshold
+
+
+def _crop(pixels: Array, box: Region, inside: Array, size: Array) -> tuple[Array, Array]:
+    """The imagery around an array, and where in it the array lies."""
+    points = np.argwhere(inside) + [side.start for side in box]
+    middle = points[np.square(points - points.mean(0)).sum(1).argmin()]  # A ring's centre is outside it.
+    corner = np.clip(middle - size // 2, 0, np.maximum(0, pixels.shape[:2] - size))
+    (top, left), (bottom, right) = corner, corner + size
+    crop = mirror_pad(pixels[top:bottom, left:right], *size)
+    points -= corner
+    points = points[((points >= 0) & (points < size)).all(1)]
+    place = np.zeros((CROP_PIXELS, CROP_PIXELS), np.float32)
+    place[tuple(((points + 0.5) * CROP_PIXELS / size).astype(int).T)] = 1
+    return resize(crop, CROP_PIXELS, CROP_PIXELS), place
