@@ -23,7 +23,8 @@ from pscnn_ray.method.views import north_up_view, unview, view
 
 SCREEN_SHRINK = 2
 """The screen sees imagery this much coarser. One of its cells is `STRIDE` of the mapper's pixels."""
-MARGIN_CELLS = 2
+HALF_CELL = STRIDE // 2
+MARGIN_HALF_CELLS = 3
 """Context around a candidate. With less, the mapper's outlines get worse."""
 CROP_CELLS = 40
 SEAM_CELLS = 3
@@ -62,7 +63,7 @@ class Cascade:
         rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE
         wanted = np.ones((rows, columns), bool)
         if missing.any():
-            wanted = _widen(resize((~missing).astype(np.float32), rows, columns) > 0) > 0
+            wanted = _widen(resize((~missing).astype(np.float32), rows, columns) > 0, 1) > 0
         if self.screen and wanted.any():
             cell = STRIDE // SCREEN_SHRINK
             small = resize(pixels, height // SCREEN_SHRINK, width // SCREEN_SHRINK)
@@ -80,15 +81,15 @@ class Cascade:
                 np.maximum(levels[seen][kept], result[kept], out=levels[seen][kept])
 
 
-def _widen(cells: Array) -> Array:
-    return cv2.dilate(cells.astype(np.uint8), np.ones((2 * MARGIN_CELLS + 1,) * 2, np.uint8))
+def _widen(cells: Array, by: int) -> Array:
+    return cv2.dilate(cells.astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8))
 
 
 def _crops(wanted: Array) -> Iterator[tuple[Region, Region]]:
     """For each crop, what the mapper sees, and which part of that is kept."""
-    for left, top, width, height, _ in cv2.connectedComponentsWithStats(_widen(wanted), connectivity=4)[
-        2
-    ][1:]:
+    halves = _widen(wanted.repeat(2, 0).repeat(2, 1), MARGIN_HALF_CELLS)
+    _, _, boxes, _ = cv2.connectedComponentsWithStats(halves, connectivity=4)
+    for left, top, width, height, _ in boxes[1:] * HALF_CELL:
         for (rows, kept_rows), (columns, kept_columns) in product(
             _spans(top, height), _spans(left, width)
         ):
@@ -96,8 +97,10 @@ def _crops(wanted: Array) -> Iterator[tuple[Region, Region]]:
 
 
 def _spans(start: int, length: int) -> Iterator[tuple[slice, slice]]:
-    end = start + length
-    for first in range(start, end, CROP_CELLS):
-        last = min(first + CROP_CELLS, end)
-        low, high = max(start, first - SEAM_CELLS), min(end, last + SEAM_CELLS)
-        yield slice(low * STRIDE, high * STRIDE), slice((first - low) * STRIDE, (last - low) * STRIDE)
+    # An edge of the window may have cut the margin to half a cell. The other side makes up for it.
+    start = max(0, start - length % STRIDE)
+    end, seam = start + round_up(length), SEAM_CELLS * STRIDE
+    for first in range(start, end, CROP_CELLS * STRIDE):
+        last = min(first + CROP_CELLS * STRIDE, end)
+        low, high = max(start, first - seam), min(end, last + seam)
+        yield slice(low, high), slice(first - low, last - low)

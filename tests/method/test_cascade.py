@@ -28,7 +28,12 @@ def test_cropping_loses_no_pixel(height, width, seed, screened):
     pixels, mask = scene(
         height, width, np.c_[rng.integers(700, size=(9, 2)), rng.integers(2, 400, (9, 2)) // [1, 9]]
     )
-    levels = Cascade(blueness, screen if screened else None, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
+
+    def mapper(tiles):
+        assert tiles.shape[1] % 16 == tiles.shape[2] % 16 == 0
+        return blueness(tiles)
+
+    levels = Cascade(mapper, screen if screened else None, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
     np.testing.assert_array_equal(levels > 127, mask)
 
 
