@@ -36,6 +36,7 @@ _PAPER: dict[str, Any] = {
     "correction.rule": "paper",
     "correction.views": 1,
     "screen.steps": 0,
+    "mapping.threshold": 0.5,
     "mapping.min_area_m2": 0.0,
     "mapping.min_confidence": 0.0,
 }
@@ -70,5 +71,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "mapper.crop_m": 19.2,
         "mapper.rounds": 2,
         "screen.steps": 300,
+        "mapping.threshold": 0.5,
+        "mapping.min_confidence": 0.85,
     },
 }

@@ -79,6 +79,8 @@ def colour_model(folder, **changes):
     fields = {
         "resolution_m": 0.15,
         "training_gsd": 0.3,
+        "threshold": 0.5,
+        "min_confidence": 0.85,
         "precisions": ["int8"],
         "checksums": {},
     } | changes

@@ -11,6 +11,7 @@ from pscnn_ray.method.views import north_up_view, unview, view
 from tests.support import scene
 
 STEPS = np.diag([0.3, -0.3])
+RULE = MappingSettings(threshold=0.5, min_confidence=0.85, review_below=0.97)
 
 
 def blueness(tiles):
@@ -77,7 +78,7 @@ def redness_of_patches(crops):
 
 def reviewed(pixels, levels, pixel_m=(0.3, 0.3), opinion=redness_of_patches):
     levels = levels.copy()
-    Review(opinion, 9.6, MappingSettings())(pixels, levels, np.array(pixel_m))
+    Review(opinion, 9.6, RULE)(pixels, levels, np.array(pixel_m))
     return levels > 127
 
 
