@@ -13,8 +13,8 @@ FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 # fmt: off
 TOP_TO_BOTTOM = [
     "__main__", "cli", "demo", "scoring", "mapping", "pipeline", "stages", "cluster", "launch",
-    "machines", "resources", "progress", "report", "store", "imagery", "text", "files", "method",
-    "iterate", "options", "config", "presets", "errors",
+    "machines", "resources", "memory", "progress", "report", "store", "imagery", "text", "files",
+    "method", "iterate", "options", "config", "presets", "errors",
 ]
 # fmt: on
 FORBIDDEN = {

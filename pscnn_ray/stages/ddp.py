@@ -13,7 +13,7 @@ from ray.train.torch import TorchConfig, TorchTrainer, get_device, prepare_model
 from torch import nn
 
 from pscnn_ray import files
-from pscnn_ray.cluster import Cluster, use_threads
+from pscnn_ray.cluster import Cluster, tune_worker
 from pscnn_ray.errors import InputError
 from pscnn_ray.resources import Request
 from pscnn_ray.store import weights
@@ -32,7 +32,7 @@ class Rank:
         self.leads = self.index == 0
         self.device: torch.device = get_device()
         self.cluster_cpus = cluster_cpus
-        use_threads(request.threads)
+        tune_worker(request.threads)
 
     def share_of(self, batch: int) -> int:
         return max(2, len(range(self.index, batch, self.count)))  # Batch norm needs two.
