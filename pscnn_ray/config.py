@@ -60,7 +60,7 @@ class Training(Section):
     steps_per_epoch: PositiveInt | None = None
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
     augment: bool = True
-    """Flips, turns and colour jitter. The paper uses none."""
+    """Flips, turns, colour jitter and, for the mapper, zoom. The paper uses none."""
 
 
 class ClassifierSettings(Training):
