@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,13 +28,20 @@ class Cost(NamedTuple):
 
 
 def measure(*command: object, memory: bool = False) -> Cost:
-    """Memory is the proportional set size of all the processes, so shared pages count once."""
+    """Memory is the proportional set size of all the processes, so shared pages count once.
+
+    Reading that slows the command, so it is read only as their resident size reaches a new high.
+    """
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwind, so that the command ends too.
-    started, peak = time.perf_counter(), 0
+    started, peak, high = time.perf_counter(), 0, 0
     with subprocess.Popen([sys.executable, *map(str, command)], stdout=sys.stderr) as process:
         try:
             while memory and process.poll() is None:
-                peak = max(peak, _memory(process.pid))
+                if (resident := _total(process.pid, lambda p: p.memory_info().rss)) > 1.005 * high:
+                    high, peak = (
+                        resident,
+                        max(peak, _total(process.pid, lambda p: p.memory_full_info().pss)),
+                    )
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(2)
             if process.wait():
@@ -43,12 +51,12 @@ def measure(*command: object, memory: bool = False) -> Cost:
     return Cost(time.perf_counter() - started, peak / 2**20)
 
 
-def _memory(pid: int) -> int:
+def _total(pid: int, size: Callable[[psutil.Process], int]) -> int:
     total = 0
     with suppress(psutil.Error):
         for member in [parent := psutil.Process(pid), *parent.children(recursive=True)]:
             with suppress(psutil.Error):
-                total += member.memory_full_info().pss
+                total += size(member)
     return total
 
 
