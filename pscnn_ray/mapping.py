@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -152,8 +153,7 @@ def _make_map(cluster: Cluster, survey: Survey, job: Job, out: str, strict: bool
     crs = LON_LAT if len(systems) > 1 else next(iter(systems), None)
 
     merge_pieces(cluster, Merger(job.work, inputs.sources, parts, job.model.card, crs), parts)
-    write_masks(cluster, job.work, names, parts, out, job.options.probabilities)
-    summary = _write_tables(job, parts, inputs.sources, crs, out) | {
+    facts = {
         "inputs": len(survey.stamps),
         "rejected": len(inputs.rejected),
         "rejected_files": [
@@ -167,8 +167,16 @@ def _make_map(cluster: Cluster, survey: Survey, job: Job, out: str, strict: bool
         "synthetic": any(source.synthetic for source in names),
         "warnings": list(cluster.voice.warnings),
     }
-    write_map_report(f"{out}/report.html", summary, job.work, parts, names)
-    write_versioned(f"{out}/summary.json", summary)  # Last: it says that the map is whole.
+
+    def describe() -> dict[str, Any]:
+        summary = _write_tables(job, parts, inputs.sources, crs, out) | facts
+        write_map_report(f"{out}/report.html", summary, job.work, parts, names)
+        return summary
+
+    with ThreadPoolExecutor(1) as meanwhile:  # One large file's mask keeps only one core busy.
+        summary = meanwhile.submit(describe)
+        write_masks(cluster, job.work, names, parts, out, job.options.probabilities)
+    write_versioned(f"{out}/summary.json", summary.result())  # Last: it says that the map is whole.
 
 
 def _write_tables(

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import rasterio
 import shapely
-import shapely.affinity
 from rasterio.features import shapes
+from rasterio.transform import Affine
 
 from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
 from pscnn_ray.method.arrays import Array, arrays_in
@@ -26,12 +27,13 @@ class Found(NamedTuple):
 def find_arrays(levels: Array, threshold: float, corner: tuple[int, int] = (0, 0)) -> list[Found]:
     """The 8-connected arrays in a window of probabilities as bytes, whose top left is at `corner`."""
     found = []
-    for (rows, columns), inside, confidence in arrays_in(levels, threshold):
-        # Traced 4-connected, as pixels that meet at a corner make no valid single polygon.
-        parts = [shapely.geometry.shape(part) for part, _ in shapes(inside.view(np.uint8), inside, 4)]
-        outline = parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts)
-        placed = shapely.affinity.translate(outline, corner[0] + columns.start, corner[1] + rows.start)
-        found.append(Found(placed, confidence))
+    with rasterio.Env():  # Or each tracing would set up its own, which takes longer than it does.
+        for (rows, columns), inside, confidence in arrays_in(levels, threshold):
+            place = Affine.translation(corner[0] + columns.start, corner[1] + rows.start)
+            # Traced 4-connected, as pixels that meet at a corner make no valid single polygon.
+            traced = shapes(inside.view(np.uint8), inside, 4, place)
+            parts = [shapely.geometry.shape(part) for part, _ in traced]
+            found.append(Found(parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts), confidence))
     return found
 
 

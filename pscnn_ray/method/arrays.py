@@ -26,10 +26,17 @@ def components(mask: Array) -> tuple[int, Array]:
 def arrays_in(levels: Array, threshold: float) -> Iterator[tuple[Region, Array, float]]:
     """Each 8-connected array in probabilities as bytes: its box, its mask there, its confidence."""
     mask = (levels > int(threshold * 255)).view(np.uint8)
-    if not mask.any():
+    # Boxes from contours, as OpenCV takes ten times as long to number arrays if it measures them too.
+    contours, family = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+    if not contours:
         return
-    _, numbered, boxes, _ = cv2.connectedComponentsWithStats(mask, connectivity=8)
-    for number, (left, top, width, height, _) in enumerate(boxes[1:].tolist(), 1):
+    _, numbered = components(mask)
+    boxes = {
+        int(numbered[contour[0, 0, 1], contour[0, 0, 0]]): cv2.boundingRect(contour)
+        for contour, parent in zip(contours, family[0, :, 3], strict=True)
+        if parent < 0  # The others are holes.
+    }
+    for number, (left, top, width, height) in sorted(boxes.items()):
         box = slice(top, top + height), slice(left, left + width)
         inside = numbered[box] == number
         yield box, inside, float(levels[box][inside].mean() / 255)

@@ -1,7 +1,9 @@
 """The report of a map. It streams the installations, and keeps only those that it shows."""
 
 import heapq
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -64,7 +66,9 @@ def write_map_report(
         warnings=summary["warnings"],
         overview=overview,
         imagery=picture(overview.pixels),
-        shapes=[row | {"path": _svg_path(overview, row)} for row in largest],
+        shapes=[
+            row | {"path": d} for row, d in zip(largest, _svg_paths(overview, largest), strict=True)
+        ],
         sizes=drawn.uri,
         galleries={
             "The largest": [*map(crop, largest[:CROPS])],
@@ -77,15 +81,23 @@ def _rings(outline: shapely.Geometry) -> list[Array]:
     return [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(outline))]
 
 
-def _svg_path(overview: Overview, row: Row) -> str:
-    outline, tolerance = shapely.from_wkb(row["outline"]), 1.0
-    if outline.geom_type != "Polygon":
-        outline = outline.convex_hull
-    outline = shapely.Polygon(outline.exterior)
-    while len(outline.exterior.coords) > CORNERS_DRAWN and tolerance < 1e6:  # It bounds the page's size.
-        outline, tolerance = outline.simplify(tolerance), tolerance * 2
-    points = overview.locate(overview.sources[row["source"]], shapely.get_coordinates(outline)[:-1])
-    return "M" + " ".join(f"{x:.2f},{y:.2f}" for x, y in points.tolist()) + "Z"
+def _svg_paths(overview: Overview, rows: Sequence[Row]) -> list[str]:
+    outlines = shapely.from_wkb([row["outline"] for row in rows])
+    in_parts = shapely.get_type_id(outlines) != shapely.GeometryType.POLYGON
+    outlines[in_parts] = shapely.convex_hull(outlines[in_parts])
+    outlines = shapely.polygons(shapely.get_exterior_ring(outlines))
+    for tolerance in 2 ** np.arange(20):  # Few corners bound the page's size.
+        intricate = shapely.get_num_coordinates(outlines) > CORNERS_DRAWN
+        outlines[intricate] = shapely.simplify(outlines[intricate], tolerance)
+    by_source = defaultdict(list)
+    for n, row in enumerate(rows):
+        by_source[row["source"]].append(n)
+    for path, own in by_source.items():
+        outlines[own] = shapely.transform(
+            outlines[own], partial(overview.locate, overview.sources[path])
+        )
+    rings = (shapely.get_coordinates(outline)[:-1].tolist() for outline in outlines)
+    return ["M" + " ".join(f"{x:.2f},{y:.2f}" for x, y in ring) + "Z" for ring in rings]
 
 
 def _crop(source: Source, outline: shapely.Geometry) -> str:

@@ -60,11 +60,16 @@ class Merger:
 
     def _pieces(self, part: int) -> dict[str, list[tuple[Piece, shapely.Geometry]]]:
         """A part's pieces by world, each with its place in that world."""
-        pieces = defaultdict(list)
+        by_source = defaultdict(list)
         for n, row in enumerate(self.work.read("pieces", part)):
             if source := self.sources.get(row["source"]):
                 piece = Piece((part, n), source, shapely.from_wkb(row["outline"]), row["confidence"])
-                pieces[_world(source)].append((piece, source.grid.place(piece.outline)))
+                by_source[source.path].append(piece)
+        pieces: dict[str, list[tuple[Piece, shapely.Geometry]]] = defaultdict(list)
+        for path, own in by_source.items():
+            source = self.sources[path]
+            places = source.grid.place(np.array([piece.outline for piece in own]))
+            pieces[_world(source)] += zip(own, places, strict=True)
         return pieces
 
     def _groups(

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pscnn_ray.config import MappingSettings
+from pscnn_ray.method.arrays import arrays_in
 from pscnn_ray.method.cascade import Cascade
 from pscnn_ray.method.review import Review
 from pscnn_ray.method.views import north_up_view, unview, view
@@ -112,3 +113,16 @@ def test_arrays_that_are_sure_or_dropped_anyway_cost_no_review():
     levels = np.zeros((60, 60), np.uint8)
     levels[:9, :9], levels[20:22, :2], levels[40:49, :9] = 255, 230, 130
     reviewed(np.zeros((60, 60, 3), np.uint8), levels, opinion=lambda _: pytest.fail("it was asked"))
+
+
+@given(st.integers(0, 9999), st.floats(0, 1))
+def test_each_pixel_over_the_threshold_is_in_one_array_even_inside_a_ring(seed, share):
+    rng = np.random.default_rng(seed)
+    mask = rng.random(rng.integers(1, 30, 2)) < share
+    found = list(arrays_in(mask * np.uint8(204), 0.5))
+    seen = np.zeros(mask.shape, int)
+    for box, inside, confidence in found:
+        seen[box] += inside
+        assert confidence == pytest.approx(0.8)
+    assert (seen == mask).all()
+    assert len(found) == cv2.connectedComponents(mask.view(np.uint8))[0] - 1
