@@ -23,7 +23,7 @@ def weighted_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
 
 def pixel_weights(labels: Array, resolution_m: float) -> Array:
     """A small array counts as much as a usual one, or the network would learn to overlook it."""
-    weights = (labels != IGNORED).astype(np.float32)
+    weights: Array = (labels != IGNORED).astype(np.float32)
     for weight, panel in zip(weights, labels == PANEL, strict=True):
         numbers = components(panel)[1][panel]
         areas = np.bincount(numbers)[numbers] * resolution_m**2
