@@ -49,7 +49,6 @@ PRESETS: dict[str, dict[str, Any]] = {
     | {
         "resolution_m": 0.15,
         "mining.layers": ("layer3",),
-        "mining.views": 4,
         "mapper.width": 8,
         "mapper.steps_per_epoch": 120,
         "mapper.decay_epochs": 2,
