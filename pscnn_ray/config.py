@@ -151,7 +151,7 @@ class CorrectionSettings(Section):
 class ScreenSettings(Section):
     steps: NonNegativeInt = 1500
     """Training steps of the small network that tells mapping where to look. 0 looks everywhere."""
-    recall: Share = 0.96
+    recall: Share = 0.94
     """The share that it must let through of the arrays that the mapper finds in the run's tiles."""
 
 
@@ -160,11 +160,11 @@ class MappingSettings(Section):
     """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are dropped."""
-    min_confidence: Share = 0.6
+    min_confidence: Share = 0.75
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
     review_below: Share = 0.92
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.5
+    min_support: Share = 0.7
     """Those are dropped unless it gives some patch of them this probability."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:
