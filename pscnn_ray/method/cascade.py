@@ -23,7 +23,8 @@ from pscnn_ray.method.views import north_up_view, unview, view
 
 SCREEN_SHRINK = 2
 """The screen sees imagery this much coarser. One of its cells is `STRIDE` of the mapper's pixels."""
-MARGIN = 3 * STRIDE // 2
+HALF_CELL = STRIDE // 2
+MARGIN_HALF_CELLS = 3
 """Context around a candidate. With less, the mapper's outlines get worse."""
 CROP_CELLS = 40
 SEAM_CELLS = 3
@@ -52,7 +53,7 @@ class Cascade:
         levels = np.zeros((round_up(height), round_up(width)), np.uint8)
         wanted = self._candidates(pixels, missing, height, width)
         if wanted.any():
-            self._map(resize(pixels, height, width), wanted, levels)
+            self._map(mirror_pad(resize(pixels, height, width), *levels.shape), wanted, levels)
         levels = resize(levels[:height, :width], *missing.shape)
         if self.review:
             self.review(pixels, levels, pixel_m)
@@ -62,8 +63,7 @@ class Cascade:
         rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE
         wanted = np.ones((rows, columns), bool)
         if missing.any():
-            has_data = resize((~missing).astype(np.float32), rows, columns) > 0
-            wanted = cv2.dilate(has_data.view(np.uint8), np.ones((3, 3), np.uint8)) > 0
+            wanted = _widen(resize((~missing).astype(np.float32), rows, columns) > 0, 1) > 0
         if self.screen and wanted.any():
             cell = STRIDE // SCREEN_SHRINK
             small = resize(pixels, height // SCREEN_SHRINK, width // SCREEN_SHRINK)
@@ -74,32 +74,35 @@ class Cascade:
     def _map(self, pixels: Array, wanted: Array, levels: Array) -> None:
         by_shape = defaultdict(list)
         for seen, kept in _crops(wanted):
-            by_shape[levels[seen].shape].append((seen, kept))
-        for shape, crops in by_shape.items():
-            tiles = np.stack([mirror_pad(pixels[seen], *shape) for seen, _ in crops])
-            for (seen, kept), result in zip(crops, to_levels(self.mapper(tiles)), strict=True):
+            by_shape[pixels[seen].shape].append((seen, kept))
+        for crops in by_shape.values():
+            results = to_levels(self.mapper(np.stack([pixels[seen] for seen, _ in crops])))
+            for (seen, kept), result in zip(crops, results, strict=True):
                 np.maximum(levels[seen][kept], result[kept], out=levels[seen][kept])
+
+
+def _widen(cells: Array, by: int) -> Array:
+    return cv2.dilate(cells.astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8))
 
 
 def _crops(wanted: Array) -> Iterator[tuple[Region, Region]]:
     """For each crop, what the mapper sees, and which part of that is kept.
 
-    Neighbours' crops overlap, which costs less than one box around them all.
+    Neighbours share a box. Crops of their own are fewer pixels, but their edges make false arrays.
     """
-    _, _, boxes, _ = cv2.connectedComponentsWithStats(wanted.view(np.uint8), connectivity=8)
-    bottom, right = (STRIDE * cells for cells in wanted.shape)
-    for left, top, width, height, _ in (boxes[1:] * STRIDE).tolist():
+    halves = _widen(wanted.repeat(2, 0).repeat(2, 1), MARGIN_HALF_CELLS)
+    _, _, boxes, _ = cv2.connectedComponentsWithStats(halves, connectivity=4)
+    for left, top, width, height, _ in boxes[1:] * HALF_CELL:
         for (rows, kept_rows), (columns, kept_columns) in product(
-            _spans(top, height, bottom), _spans(left, width, right)
+            _spans(top, height), _spans(left, width)
         ):
             yield (rows, columns), (kept_rows, kept_columns)
 
 
-def _spans(start: int, length: int, limit: int) -> Iterator[tuple[slice, slice]]:
-    start, end = max(0, start - MARGIN), min(limit, start + length + MARGIN)
+def _spans(start: int, length: int) -> Iterator[tuple[slice, slice]]:
     # An edge of the window may have cut the margin to half a cell. The other side makes up for it.
-    start = max(0, start - (end - start) % STRIDE)
-    end, seam = start + round_up(end - start), SEAM_CELLS * STRIDE
+    start = max(0, start - length % STRIDE)
+    end, seam = start + round_up(length), SEAM_CELLS * STRIDE
     for first in range(start, end, CROP_CELLS * STRIDE):
         last = min(first + CROP_CELLS * STRIDE, end)
         low, high = max(start, first - seam), min(end, last + seam)
