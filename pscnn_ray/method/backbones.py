@@ -39,9 +39,9 @@ class Normalise(nn.Module):
         return ((stored.reshape(-1, 3 * 64) - mean) / std).reshape(stored.shape).permute(0, 3, 1, 2)
 
 
-def convolution(inputs: int, outputs: int, stride: int = 1, side: int = 3) -> nn.Sequential:
+def convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
     return nn.Sequential(
-        nn.Conv2d(inputs, outputs, side, stride, side // 2, bias=False),
+        nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False),
         nn.BatchNorm2d(outputs),
         nn.ReLU(inplace=True),
     )

@@ -49,7 +49,7 @@ class PaperUNet(nn.Module):
 
 
 class EncoderUNet(nn.Module):
-    """The classifier's first four stages, and a light decoder: each level narrows, then convolves."""
+    """The classifier's first four stages, and one convolution a level back up."""
 
     def __init__(self, backbone: Backbone, width: int) -> None:
         super().__init__()
@@ -58,7 +58,7 @@ class EncoderUNet(nn.Module):
         self.normalise = Normalise()
         self.stages = build_backbone(backbone)[:4]
         self.merge = nn.ModuleList(
-            nn.Sequential(convolution(below + skip, outputs, side=1), convolution(outputs, outputs))
+            convolution(below + skip, outputs)
             for below, skip, outputs in zip((deepest, *widths), skips[::-1], widths, strict=False)
         )
         self.head = nn.Conv2d(width, 1, 1)
