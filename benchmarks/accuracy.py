@@ -18,10 +18,10 @@ EXPERIMENTS = {
     "seed-0": ("default", {}),
     "seed-1": ("default", {"seed": 1}),
     "paper-small": ("paper-small", {}),
-    "no-correction": ("default", {"correction.rule": "off"}),
-    "many-rounds": ("default", {"mapper.rounds": 3 * ROUNDS}),
+    "no-correction": ("default", {"seed": 1, "correction.rule": "off"}),
+    "many-rounds": ("default", {"seed": 1, "mapper.rounds": 3 * ROUNDS}),
 }
-SAME_MINING_AS_SEED_0 = ("no-correction", "many-rounds")
+SAME_MINING_AS_SEED_1 = ("no-correction", "many-rounds")
 COMPARED = ("seed-0", "paper-small")
 
 
@@ -38,8 +38,8 @@ def share_mining(source: Path, run: Path, config: Config) -> None:
 def main(data: Path, out: Path, names: list[str]) -> None:
     for name in names:
         run, (preset, changes) = out / name, EXPERIMENTS[name]
-        if name in SAME_MINING_AS_SEED_0 and not run.exists():
-            share_mining(out / "seed-0", run, Config.preset(preset, changes))
+        if name in SAME_MINING_AS_SEED_1 and not run.exists():
+            share_mining(out / "seed-1", run, Config.preset(preset, changes))
         settings = [f"--set={key}={value}" for key, value in changes.items()]
         inputs = ["--labels", data / "labels.csv", "--unlabelled", data / "unlabelled", "--gsd", GSD]
         pscnn("train", *inputs, "--preset", preset, *settings, "--out", run)
