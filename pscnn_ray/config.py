@@ -60,7 +60,7 @@ class Training(Section):
     steps_per_epoch: PositiveInt | None = None
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
     augment: bool = True
-    """Flips, turns, colour jitter and, for the mapper, zoom. The paper uses none."""
+    """Flips, turns and colour jitter. The paper uses none."""
 
 
 class ClassifierSettings(Training):
@@ -151,7 +151,7 @@ class CorrectionSettings(Section):
 class ScreenSettings(Section):
     steps: NonNegativeInt = 1500
     """Training steps of the small network that tells mapping where to look. 0 looks everywhere."""
-    recall: Share = 0.94
+    recall: Share = 0.96
     """The share that it must let through of the arrays that the mapper finds in the run's tiles."""
 
 
@@ -164,7 +164,7 @@ class MappingSettings(Section):
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
     review_below: Share = 0.92
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.7
+    min_support: Share = 0.5
     """Those are dropped unless it gives some patch of them this probability."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:

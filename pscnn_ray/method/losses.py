@@ -1,15 +1,13 @@
 """Losses of the mapping network. Logits and labels are (N, H, W); pixels are (N, 3, H, W)."""
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, logsigmoid
 
-from pscnn_ray.method.arrays import BACKGROUND, IGNORED, PANEL, Array, components
+from pscnn_ray.method.arrays import BACKGROUND, IGNORED, PANEL
 
 COLOUR_SIGMA = 10.0
 PAIRWISE_WEIGHT = 5.0
-USUAL_ARRAY_M2, MAX_WEIGHT = 25.0, 8.0
 _NEIGHBOURS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > (0, 0)]
 
 
@@ -21,24 +19,14 @@ def weighted_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
     return -likelihood.sum()
 
 
-def pixel_weights(labels: Array, resolution_m: float) -> Array:
-    """A small array counts as much as a usual one, or the network would learn to overlook it."""
-    weights: Array = (labels != IGNORED).astype(np.float32)
-    for weight, panel in zip(weights, labels == PANEL, strict=True):
-        numbers = components(panel)[1][panel]
-        areas = np.bincount(numbers)[numbers] * resolution_m**2
-        weight[panel] = np.clip(USUAL_ARRAY_M2 / areas, 1, MAX_WEIGHT)
-    return weights
-
-
-def boundary_loss(logits: Tensor, labels: Tensor, weights: Tensor, pixels: Tensor) -> Tensor:
+def boundary_loss(logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
     """Cross entropy and Dice on the labels, and a pull of outlines towards changes of colour."""
-    panel = (labels == PANEL).float()
-    entropy = binary_cross_entropy_with_logits(logits, panel, weights, reduction="sum")
+    known, panel = (labels != IGNORED).float(), (labels == PANEL).float()
+    entropy = binary_cross_entropy_with_logits(logits, panel, known, reduction="sum")
     probability = logits.sigmoid()
-    claimed = probability * weights
-    dice = 1 - (2 * (claimed * panel).sum() + 1) / (claimed.sum() + (panel * weights).sum() + 1)
-    loss = entropy / weights.count_nonzero().clamp_min(1) + dice
+    claimed = probability * known
+    dice = 1 - (2 * (claimed * panel).sum() + 1) / (claimed.sum() + panel.sum() + 1)
+    loss = entropy / known.sum().clamp_min(1) + dice
     positive = panel.amax((1, 2)) > 0
     if not positive.any():
         return loss

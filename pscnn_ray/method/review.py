@@ -7,7 +7,7 @@ import numpy as np
 from pscnn_ray.config import MappingSettings
 from pscnn_ray.method.arrays import Array, Predict, Region, arrays_in, mirror_pad, resize, sigmoid
 
-REVIEW_PATCHES = 6
+REVIEW_PATCHES = 8
 """The side of the crop that it sees."""
 CROP_PIXELS = 64
 

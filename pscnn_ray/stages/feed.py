@@ -4,20 +4,17 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
-import cv2
 import numpy as np
 
 from pscnn_ray.imagery.tiles import Tiling
 from pscnn_ray.iterate import chunked
-from pscnn_ray.method.arrays import PANEL, Array, mirror_pad
+from pscnn_ray.method.arrays import PANEL, Array
 from pscnn_ray.method.views import jitter, random_views
 from pscnn_ray.store import tables
 from pscnn_ray.store.tables import Row
 
 SHUFFLE_ROWS = 4096
 CACHE_BYTES = 2**30
-ZOOM = (0.85, 4 / 3)
-"""The ground that an augmented crop covers. Mostly more, as small arrays are scarce in the labels."""
 
 
 def stream(
@@ -82,21 +79,12 @@ def labelled_batches(
         rows = [*islice(positives, sizes[0]), *islice(negatives, sizes[1])]
         blank = np.zeros((pixels.tiling.side,) * 2, np.uint8)
         labels = [tables.image_of(row) if "mask" in row else blank for row in rows]
-        cut = _zoomed_crop if augment else _crop
-        crops = [cut(*pair, side, rng) for pair in zip(pixels(rows), labels, strict=True)]
+        crops = [_crop(*pair, side, rng) for pair in zip(pixels(rows), labels, strict=True)]
         tiles, masks = (np.stack(column) for column in zip(*crops, strict=True))
         if augment:
             tiles, masks = random_views(rng, tiles, masks)
             tiles = jitter(tiles, rng)
         yield tiles, masks
-
-
-def _zoomed_crop(tile: Array, label: Array, side: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    covered = round(side * np.exp(rng.uniform(*np.log(ZOOM))))
-    size = max(covered, len(label))
-    tile, label = _crop(mirror_pad(tile, size, size), mirror_pad(label, size, size), covered, rng)
-    nearest = cv2.INTER_NEAREST_EXACT
-    return cv2.resize(tile, (side, side)), cv2.resize(label, (side, side), interpolation=nearest)
 
 
 def _crop(tile: Array, label: Array, side: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from pscnn_ray.errors import InputError
 from pscnn_ray.iterate import ahead
 from pscnn_ray.method.arrays import PANEL, Array, round_up
 from pscnn_ray.method.devices import to_pixels
-from pscnn_ray.method.losses import boundary_loss, pixel_weights, weighted_cross_entropy
+from pscnn_ray.method.losses import boundary_loss, weighted_cross_entropy
 from pscnn_ray.method.optimise import Learner, blend
 from pscnn_ray.method.unet import EncoderUNet, build_mapper
 from pscnn_ray.stages.correct import correct_labels
@@ -134,11 +134,12 @@ def _epoch(
     losses, areas = [], []
     for tiles, masks in ahead(batches, learner.steps_per_epoch):
         pixels, labels = to_pixels(tiles, learner.device), torch.tensor(masks, device=learner.device)
-        loss = partial(weighted_cross_entropy, labels=labels)
-        if settings.loss == "boundary":
-            counted = torch.tensor(pixel_weights(masks, run.config.resolution_m), device=learner.device)
-            loss = partial(boundary_loss, labels=labels, weights=counted, pixels=pixels)
-        losses.append(learner.step(pixels, loss))
+        loss = (
+            weighted_cross_entropy
+            if settings.loss == "weighted"
+            else partial(boundary_loss, pixels=pixels)
+        )
+        losses.append(learner.step(pixels, partial(loss, labels=labels)))
         blend(average, network, settings.averaging, learner.steps)
         areas += [area for area in (masks == PANEL).sum((1, 2)).tolist() if area]
     if not math.isfinite(sum(losses)):
