@@ -14,7 +14,6 @@ from pscnn_ray.errors import InputError
 from pscnn_ray.iterate import chunked
 from pscnn_ray.launch import connected, cores, logging_to
 from pscnn_ray.machines import survey
-from pscnn_ray.memory import reuse_freed_memory
 from pscnn_ray.progress import Voice
 from pscnn_ray.resources import Capacity, Machines, Request
 
@@ -69,7 +68,9 @@ class Cluster(ExitStack):
         import ray
 
         request = self.capacity.trainers(1)
-        task = ray.remote(num_cpus=request.cpus, num_gpus=request.gpus, max_retries=RETRIES)(_in_worker)
+        task = ray.remote(num_cpus=request.cpus, num_gpus=request.gpus, max_retries=RETRIES)(
+            _with_threads
+        )
         result: Result = _get(task.remote(request.threads, function, *arguments))
         return result
 
@@ -93,7 +94,9 @@ def spread(
     import ray
 
     cpus = 1 if width > 1 else 0.6  # A lone CPU is partly booked by the trainer that waits for us.
-    task = ray.remote(_in_worker).options(num_cpus=cpus, max_retries=RETRIES, retry_exceptions=[OSError])
+    task = ray.remote(_with_threads).options(
+        num_cpus=cpus, max_retries=RETRIES, retry_exceptions=[OSError]
+    )
     stored = [ray.put(value) for value in shared]
     running = []
     for item in items:
@@ -103,16 +106,15 @@ def spread(
     yield from map(_get, running)
 
 
-def tune_worker(threads: int) -> None:
-    reuse_freed_memory()
-    # Ray sets OpenMP's threads from logical CPUs, and OpenCV's not at all.
+def use_threads(threads: int) -> None:
+    """Ray sets OpenMP's threads from logical CPUs, and OpenCV's not at all."""
     cv2.setNumThreads(1)
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(threads)
 
 
-def _in_worker(threads: int, function: Callable[..., Result], *arguments: Any) -> Result:
-    tune_worker(threads)
+def _with_threads(threads: int, function: Callable[..., Result], *arguments: Any) -> Result:
+    use_threads(threads)
     return function(*arguments)
 
 
@@ -135,7 +137,7 @@ def _unwrapped(error: BaseException) -> BaseException:
 
 class _Actor:
     def __init__(self, make: Callable[[Request], Worker], request: Request) -> None:
-        tune_worker(request.threads)
+        use_threads(request.threads)
         self.work = make(request)
 
     def __call__(self, batch: dict[str, Any]) -> dict[str, Any]:

@@ -13,8 +13,9 @@ from ray.train.torch import TorchConfig, TorchTrainer, get_device, prepare_model
 from torch import nn
 
 from pscnn_ray import files
-from pscnn_ray.cluster import Cluster, tune_worker
+from pscnn_ray.cluster import Cluster, use_threads
 from pscnn_ray.errors import InputError
+from pscnn_ray.memory import reuse_freed_memory
 from pscnn_ray.resources import Request
 from pscnn_ray.store import weights
 from pscnn_ray.store.run import Run
@@ -32,7 +33,8 @@ class Rank:
         self.leads = self.index == 0
         self.device: torch.device = get_device()
         self.cluster_cpus = cluster_cpus
-        tune_worker(request.threads)
+        use_threads(request.threads)
+        reuse_freed_memory()
 
     def share_of(self, batch: int) -> int:
         return max(2, len(range(self.index, batch, self.count)))  # Batch norm needs two.
