@@ -10,8 +10,8 @@ _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 def reuse_freed_memory() -> None:
     """glibc hands large blocks back to the kernel, which must then zero them again for every step.
 
-    It lasts for the process, so it is never for a caller's own program. Nor is it for mapping, whose
-    crops differ in size, so that what is kept piles up.
+    It lasts for the process, so it is never for a caller's own program. Nor is it for mapping,
+    where it raises the peak by half.
     """
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
