@@ -18,6 +18,8 @@ from pscnn_ray.method.devices import Batched, best_device
 from pscnn_ray.method.runtime import OnnxNetwork, onnxruntime
 
 CALIBRATION_PIXELS = 2**20
+WEIGHT_LEVELS = 64
+"""On each side of zero, under `reduce_range`."""
 _WEIGHTS = {"per_channel": True, "reduce_range": True}  # Without VNNI, full-range weights overflow.
 
 
@@ -39,15 +41,34 @@ class _Calibration:
         return next(({"tiles": tile[None]} for tile in self.tiles), None)
 
 
+def round_evenly(weights: Tensor) -> Tensor:
+    """A convolution's weights on int8's grid, with errors that cancel within each kernel.
+
+    Neighbouring pixels are alike, so a kernel's errors reach its output mostly as their sum.
+    """
+    step = weights.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-20) / WEIGHT_LEVELS
+    exact = (weights / step).flatten(2)
+    rounded = exact.round()
+    excess = (rounded - exact).sum(2, keepdim=True).round()
+    # The weights that were rounded furthest in the excess's direction go the other way.
+    ranks = ((exact - rounded) * excess.sign()).argsort(2).argsort(2)
+    return (rounded - excess.sign() * (ranks < excess.abs())).view(weights.shape) * step
+
+
 def to_int8(network: nn.Module, tiles: Array) -> bytes:
     """Batch norm is folded on the way. `tiles` set each layer's range."""
     onnxruntime()
     from onnxruntime import quantization
 
+    network = copy.deepcopy(network).cpu()
+    is_transformer = any(isinstance(layer, nn.LayerNorm) for layer in network.modules())
+    for layer in network.modules():
+        if isinstance(layer, nn.Conv2d) and layer.kernel_size != (1, 1) and not is_transformer:
+            layer.weight.data = round_evenly(layer.weight.data)
     exported = io.BytesIO()
     with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
         torch.onnx.export(
-            _FromBytes(copy.deepcopy(network).cpu()).eval(),
+            _FromBytes(network).eval(),
             (torch.tensor(tiles[:1]),),
             exported,  # type: ignore[arg-type]
             input_names=["tiles"],
@@ -57,7 +78,7 @@ def to_int8(network: nn.Module, tiles: Array) -> bytes:
         model = onnx.load_from_string(exported.getvalue())
         logging.disable(logging.WARNING)  # Its advice is for other kinds of model.
         try:
-            if any(node.op_type == "Softmax" for node in model.graph.node):
+            if is_transformer:
                 # A transformer's activations vary too widely for ranges that are set beforehand.
                 # They are measured on each batch, so a tile goes alone, or its company would matter.
                 model.graph.input[0].type.tensor_type.shape.dim[0].dim_value = 1
