@@ -8,16 +8,7 @@ from itertools import product
 import cv2
 import numpy as np
 
-from pscnn_ray.method.arrays import (
-    STRIDE,
-    Array,
-    Predict,
-    Region,
-    mirror_pad,
-    resize,
-    round_up,
-    to_levels,
-)
+from pscnn_ray.method.arrays import STRIDE, Array, Predict, Region, resize, round_up, to_levels
 from pscnn_ray.method.review import Review
 from pscnn_ray.method.views import north_up_view, unview, view
 
@@ -50,25 +41,25 @@ class Cascade:
         coarse = np.maximum(1, np.round(pixel_m * missing.shape / self.resolution_m / SCREEN_SHRINK))
         height, width = (int(size) * SCREEN_SHRINK for size in coarse)
 
-        levels = np.zeros((round_up(height), round_up(width)), np.uint8)
         wanted = self._candidates(pixels, missing, height, width)
+        levels = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)
         if wanted.any():
-            self._map(mirror_pad(resize(pixels, height, width), *levels.shape), wanted, levels)
-        levels = resize(levels[:height, :width], *missing.shape)
+            self._map(_framed(resize(pixels, height, width), STRIDE), wanted, levels)
+        levels = resize(levels[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *missing.shape)
         if self.review:
             self.review(pixels, levels, pixel_m)
         return np.asarray(unview(levels[None], turn)[0])
 
     def _candidates(self, pixels: Array, missing: Array, height: int, width: int) -> Array:
+        """Which cells of the framed window may hold panels."""
         rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE
         wanted = np.ones((rows, columns), bool)
         if missing.any():
             wanted = _widen(resize((~missing).astype(np.float32), rows, columns) > 0, 1) > 0
+        wanted = np.pad(wanted, 1, "edge")
         if self.screen and wanted.any():
-            cell = STRIDE // SCREEN_SHRINK
             small = resize(pixels, height // SCREEN_SHRINK, width // SCREEN_SHRINK)
-            logits = self.screen(mirror_pad(small, rows * cell, columns * cell)[None])[0]
-            wanted &= logits > self.screen_cut
+            wanted &= self.screen(_framed(small, STRIDE // SCREEN_SHRINK)[None])[0] > self.screen_cut
         return wanted
 
     def _map(self, pixels: Array, wanted: Array, levels: Array) -> None:
@@ -79,6 +70,15 @@ class Cascade:
             results = to_levels(self.mapper(np.stack([pixels[seen] for seen, _ in crops])))
             for (seen, kept), result in zip(crops, results, strict=True):
                 np.maximum(levels[seen][kept], result[kept], out=levels[seen][kept])
+
+
+def _framed(image: Array, cell: int) -> Array:
+    """Whole cells, and one more on each side, filled with the outermost pixels.
+
+    The networks miss an array that the imagery's edge cuts to a sliver, unless it seems to go on.
+    """
+    below, right = (-size % cell + cell for size in image.shape[:2])
+    return cv2.copyMakeBorder(image, cell, below, cell, right, cv2.BORDER_REPLICATE)
 
 
 def _widen(cells: Array, by: int) -> Array:

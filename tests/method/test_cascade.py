@@ -70,7 +70,20 @@ def test_oblong_pixels_reach_the_network_square():
     pixels = cv2.resize(scene()[0], (64, 96))
     cascade = Cascade(lambda tiles: shapes.append(tiles.shape[1:3]) or blueness(tiles), None, 0, 0.15)
     cascade(pixels, np.zeros((96, 64), bool), np.diag([0.6, -0.3]))
-    assert shapes == [(192, 256)]
+    assert shapes == [(192 + 32, 256 + 32)]
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_a_sliver_at_the_edge_is_found_as_part_of_a_larger_array(turns):
+    def blind_to_thin_arrays(tiles):
+        square = np.ones((9, 9), np.uint8)
+        return np.stack(
+            [cv2.dilate(cv2.erode(t, square, borderValue=-9), square) for t in blueness(tiles)]
+        )
+
+    pixels, mask = (np.rot90(image, turns) for image in scene(96, 96, [(0, 20, 2, 30), (50, 20, 2, 30)]))
+    levels = Cascade(blind_to_thin_arrays, screen, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
+    np.testing.assert_array_equal(levels > 127, np.rot90(scene(96, 96, [(0, 20, 2, 30)])[1], turns))
 
 
 def redness_of_patches(crops):
