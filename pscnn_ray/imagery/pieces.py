@@ -4,11 +4,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import cv2
 import numpy as np
-import rasterio
 import shapely
-from rasterio.features import shapes
-from rasterio.transform import Affine
 
 from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
 from pscnn_ray.method.arrays import Array, arrays_in
@@ -26,15 +24,21 @@ class Found(NamedTuple):
 
 def find_arrays(levels: Array, threshold: float, corner: tuple[int, int] = (0, 0)) -> list[Found]:
     """The 8-connected arrays in a window of probabilities as bytes, whose top left is at `corner`."""
-    found = []
-    with rasterio.Env():  # Or each tracing would set up its own, which takes longer than it does.
-        for (rows, columns), inside, confidence in arrays_in(levels, threshold):
-            place = Affine.translation(corner[0] + columns.start, corner[1] + rows.start)
-            # Traced 4-connected, as pixels that meet at a corner make no valid single polygon.
-            traced = shapes(inside.view(np.uint8), inside, 4, place)
-            parts = [shapely.geometry.shape(part) for part, _ in traced]
-            found.append(Found(parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts), confidence))
-    return found
+    return [
+        Found(_trace(inside, corner[0] + columns.start, corner[1] + rows.start), confidence)
+        for (rows, columns), inside, confidence in arrays_in(levels, threshold)
+    ]
+
+
+def _trace(inside: Array, left: int, top: int) -> shapely.Geometry:
+    """OpenCV follows the centres of pixels. Cut each in four, and a quarter stands for its corner."""
+    quarters = inside.view(np.uint8).repeat(2, 0).repeat(2, 1)
+    contours, family = cv2.findContours(quarters, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+    shell, *holes = ((contours[n][:, 0] + 1) // 2 + (left, top) for n in family[0, :, 3].argsort())
+    # Pixels that meet only at a corner make no valid single polygon.
+    return shapely.make_valid(
+        shapely.remove_repeated_points(shapely.Polygon(shell, holes)), method="structure"
+    )
 
 
 def reach_of(grid: Grid, pixel_m: float) -> float:

@@ -26,19 +26,14 @@ def components(mask: Array) -> tuple[int, Array]:
 def arrays_in(levels: Array, threshold: float) -> Iterator[tuple[Region, Array, float]]:
     """Each 8-connected array in probabilities as bytes: its box, its mask there, its confidence."""
     mask = (levels > int(threshold * 255)).view(np.uint8)
-    # Boxes from contours, as OpenCV takes ten times as long to number arrays if it measures them too.
+    # Contours give the boxes, so that only those are numbered and not all the empty ground between.
     contours, family = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
-    if not contours:
-        return
-    _, numbered = components(mask)
-    boxes = {
-        int(numbered[contour[0, 0, 1], contour[0, 0, 0]]): cv2.boundingRect(contour)
-        for contour, parent in zip(contours, family[0, :, 3], strict=True)
-        if parent < 0  # The others are holes.
-    }
-    for number, (left, top, width, height) in sorted(boxes.items()):
-        box = slice(top, top + height), slice(left, left + width)
-        inside = numbered[box] == number
+    shells = [contour for n, contour in enumerate(contours) if family[0, n, 3] < 0]  # Not the holes.
+    for shell in sorted(shells, key=lambda shell: shell[0, 0, ::-1].tolist()):
+        left, top, width, height = cv2.boundingRect(shell)
+        box, (column, row) = (slice(top, top + height), slice(left, left + width)), shell[0, 0]
+        _, numbered = components(mask[box])
+        inside = numbered == numbered[row - top, column - left]
         yield box, inside, float(levels[box][inside].mean() / 255)
 
 

@@ -74,8 +74,10 @@ def _windows(
 
 def _mask(window: Window, block: Row, outlines: Array) -> Array:
     mask = np.zeros((window.height, window.width), np.uint8)
+    left, top, width, height = window
+    outlines = outlines[shapely.intersects(shapely.box(left, top, left + width, top + height), outlines)]
     if len(outlines):
-        rasterize(outlines, out=mask, transform=Affine.translation(window.column, window.row))
+        rasterize(outlines, out=mask, transform=Affine.translation(left, top))
     if block["missing"]:
         bits = np.frombuffer(zlib.decompress(block["missing"]), np.uint8)
         mask[np.unpackbits(bits, count=mask.size).reshape(mask.shape) > 0] = IGNORED
