@@ -38,13 +38,15 @@ class Cascade:
         turn, transposed = north_up_view(steps)
         pixel_m = np.linalg.norm(steps, axis=1)[:: 1 if transposed else -1]
         pixels, missing = view(pixels[None], turn)[0], view(missing[None], turn)[0]
-        coarse = np.maximum(1, np.round(pixel_m * missing.shape / self.resolution_m / SCREEN_SHRINK))
+        # Rounded, or a projection's slight stretch would have every pixel resampled, and blurred.
+        scale = np.round(pixel_m / self.resolution_m, 2)
+        coarse = np.maximum(1, np.round(scale * missing.shape / SCREEN_SHRINK))
         height, width = (int(size) * SCREEN_SHRINK for size in coarse)
 
         wanted = self._candidates(pixels, missing, height, width)
         levels = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)
         if wanted.any():
-            self._map(_framed(resize(pixels, height, width), STRIDE), wanted, levels)
+            self._map(_Enlarged(pixels, height, width), wanted, levels)
         levels = resize(levels[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *missing.shape)
         if self.review:
             self.review(pixels, levels, pixel_m)
@@ -59,26 +61,46 @@ class Cascade:
         wanted = np.pad(wanted, 1, "edge")
         if self.screen and wanted.any():
             small = resize(pixels, height // SCREEN_SHRINK, width // SCREEN_SHRINK)
-            wanted &= self.screen(_framed(small, STRIDE // SCREEN_SHRINK)[None])[0] > self.screen_cut
+            wanted &= self.screen(_framed(small)[None])[0] > self.screen_cut
         return wanted
 
-    def _map(self, pixels: Array, wanted: Array, levels: Array) -> None:
+    def _map(self, pixels: "_Enlarged", wanted: Array, levels: Array) -> None:
         by_shape = defaultdict(list)
         for seen, kept in _crops(wanted):
-            by_shape[pixels[seen].shape].append((seen, kept))
+            by_shape[levels[seen].shape].append((seen, kept))
         for crops in by_shape.values():
             results = to_levels(self.mapper(np.stack([pixels[seen] for seen, _ in crops])))
             for (seen, kept), result in zip(crops, results, strict=True):
                 np.maximum(levels[seen][kept], result[kept], out=levels[seen][kept])
 
 
-def _framed(image: Array, cell: int) -> Array:
+def _framed(image: Array) -> Array:
     """Whole cells, and one more on each side, filled with the outermost pixels.
 
     The networks miss an array that the imagery's edge cuts to a sliver, unless it seems to go on.
     """
+    cell = STRIDE // SCREEN_SHRINK
     below, right = (-size % cell + cell for size in image.shape[:2])
     return cv2.copyMakeBorder(image, cell, below, cell, right, cv2.BORDER_REPLICATE)
+
+
+class _Enlarged:
+    """The framed window at the mapper's resolution. Only the crops that are asked for are made."""
+
+    def __init__(self, pixels: Array, height: int, width: int) -> None:
+        self.pixels = resize(pixels, min(height, pixels.shape[0]), min(width, pixels.shape[1]))
+        self.step = np.divide(self.pixels.shape[:2], (height, width))
+
+    def __getitem__(self, region: Region) -> Array:
+        start, stop = np.array([(side.start, side.stop) for side in region]).T
+        (top, left), (down, across) = (start - STRIDE + 0.5) * self.step - 0.5, self.step
+        return cv2.warpAffine(
+            self.pixels,
+            np.array([[across, 0, left], [0, down, top]]),
+            (stop - start)[::-1].tolist(),
+            flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
+            borderMode=cv2.BORDER_REPLICATE,
+        )
 
 
 def _widen(cells: Array, by: int) -> Array:

@@ -73,6 +73,21 @@ def test_oblong_pixels_reach_the_network_square():
     assert shapes == [(192 + 32, 256 + 32)]
 
 
+@given(st.floats(0.04, 0.6), st.floats(0.04, 0.6))
+def test_an_array_stays_in_its_place_at_any_resolution(across, down):
+    pixels, mask = scene(300, 400, [(130, 210, 40, 60)])
+    levels = Cascade(blueness, screen, 0, 0.15)(pixels, np.zeros_like(mask), np.diag([across, -down]))
+    shift = np.argwhere(levels > 127).mean(0) - np.argwhere(mask).mean(0)
+    assert (abs(shift) * (down, across) < 0.1).all()
+
+
+def test_a_projections_stretch_does_not_blur_what_the_screen_sees():
+    pixels, seen = np.random.default_rng(0).integers(256, size=(16, 2000, 3), dtype=np.uint8), []
+    cascade = Cascade(blueness, lambda tiles: seen.append(tiles[0]) or screen(tiles), 99, 0.15)
+    cascade(pixels, np.zeros((16, 2000), bool), STEPS / 0.9996)
+    np.testing.assert_array_equal(seen[0][8:-8, 8:-8], pixels)
+
+
 @pytest.mark.parametrize("turns", range(4))
 def test_a_sliver_at_the_edge_is_found_as_part_of_a_larger_array(turns):
     def blind_to_thin_arrays(tiles):
