@@ -149,9 +149,9 @@ class CorrectionSettings(Section):
 
 
 class ScreenSettings(Section):
-    steps: NonNegativeInt = 1500
+    steps: NonNegativeInt = 4000
     """Training steps of the small network that tells mapping where to look. 0 looks everywhere."""
-    recall: Share = 0.96
+    recall: Share = 0.95
     """The share that it must let through of the arrays that the mapper finds in the run's tiles."""
 
 
@@ -162,7 +162,7 @@ class MappingSettings(Section):
     """Smaller arrays are dropped."""
     min_confidence: Share = 0.6
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
-    review_below: Share = 0.92
+    review_below: Share = 0.9
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
     min_support: Share = 0.5
     """Those are dropped unless it gives some patch of them this probability."""

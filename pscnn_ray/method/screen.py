@@ -1,5 +1,7 @@
 """The screen: a network at a fraction of the mapper's cost, which tells it where to look."""
 
+from typing import cast
+
 import numpy as np
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, max_pool2d
@@ -25,14 +27,17 @@ class Screen(nn.Module):
         super().__init__()
         self.normalise = Normalise()
         self.stages = build_backbone(backbone)[: STRIDE_8_STAGES[backbone]]
-        if backbone == "resnet18":  # One residual block a stage does nearly as well as two.
-            for blocks in ("layer1.1", "layer2"):
+        if backbone == "resnet18":
+            for blocks in ("layer1.1", "layer2"):  # One residual block a stage does nearly as well.
                 delattr(self.stages.get_submodule(blocks), "1")
-        self.cells = nn.Conv2d(CHANNELS[backbone][len(self.stages) - 1], 1, 1)
-        nn.init.constant_(self.cells.get_parameter("bias"), -3.0)
+            # The stem is slow on a CPU, so it strides over what the pooling would have thrown away.
+            cast(nn.Conv2d, self.stages.get_submodule("stem.0")).stride = (4, 4)
+            delattr(self.stages.get_submodule("layer1"), "0")
+        self.judge = nn.Conv2d(CHANNELS[backbone][len(self.stages) - 1], 1, 1)
+        nn.init.constant_(self.judge.get_parameter("bias"), -3.0)
 
     def forward(self, pixels: Tensor) -> Tensor:
-        logits: Tensor = self.cells(self.stages(self.normalise(pixels)))
+        logits: Tensor = self.judge(self.stages(self.normalise(pixels)))
         return logits[:, 0]
 
 

@@ -10,7 +10,7 @@ from pscnn_ray.method.devices import Batched
 from pscnn_ray.method.optimise import learning_rate
 from pscnn_ray.method.quantise import WEIGHT_LEVELS, reduce_precision, round_evenly, to_int8
 from pscnn_ray.method.runtime import OnnxNetwork
-from pscnn_ray.method.screen import calibrate
+from pscnn_ray.method.screen import Screen, calibrate
 from pscnn_ray.method.unet import build_mapper
 from tests.support import scene
 
@@ -83,6 +83,14 @@ def test_int8_keeps_weights_that_are_each_too_small_for_its_grid():
     tiles = np.full((1, 8, 8, 3), 200, np.uint8)
     int8 = OnnxNetwork(to_int8(network, tiles), 1)
     np.testing.assert_allclose(int8(tiles), Batched(network, CPU, torch.float32)(tiles), rtol=0.02)
+
+
+@pytest.mark.parametrize("backbone", ["resnet18", "vgg16", "tiny"])
+def test_the_screen_starts_from_the_mapper_and_judges_each_cell(backbone):
+    screen, mapper = Screen(backbone), build_mapper("encoder", backbone, 4)
+    missing, _ = screen.load_state_dict(mapper.state_dict(), strict=False)
+    assert missing == ["judge.weight", "judge.bias"]
+    assert screen(torch.zeros(2, 3, 24, 40)).shape == (2, 3, 5)
 
 
 def test_the_screen_lets_the_asked_share_through():
