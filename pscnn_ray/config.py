@@ -156,13 +156,13 @@ class ScreenSettings(Section):
 
 
 class MappingSettings(Section):
-    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.12
     """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are dropped."""
-    min_confidence: Share = 0.6
+    min_confidence: Share = 0.52
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
-    review_below: Share = 0.9
+    review_below: Share = 0.86
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
     min_support: Share = 0.5
     """Those are dropped unless it gives some patch of them this probability."""

@@ -95,7 +95,7 @@ def test_the_screen_starts_from_the_mapper_and_judges_each_cell(backbone):
 
 def test_the_screen_lets_the_asked_share_through():
     cells, levels = np.linspace(-10, 0, 201).reshape(-1, 1, 1), np.full((201, 16, 16), 255)
-    levels[:100] = 140  # Too faint to be kept, so they don't count.
+    levels[:100] = 100  # Too faint to be kept, so they don't count.
     assert calibrate(cells, levels, Config().mapping, 1, 0.9) == pytest.approx(-4.5)
 
 
