@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 import pyproj
 import shapely
+from numpy.typing import ArrayLike
 
 from pscnn_ray.method.arrays import Array
 
@@ -59,16 +60,23 @@ class Grid:
         """A geometry, or an array of them, from pixel positions to `crs`."""
         return shapely.transform(geometry, lambda points: self.to_crs(points, crs))
 
-    def steps(self, at: tuple[float, float] | None = None) -> Array:
-        """Metres (east, north) on the ellipsoid of one step to the right, and of one step down."""
+    def steps(self, at: ArrayLike | None = None) -> Array:
+        """Metres (east, north) on the ellipsoid of one step to the right, and of one step down.
+
+        Shaped (2, 2) at one pixel position, or (N, 2, 2) at N.
+        """
+        start = np.asarray((self.width / 2, self.height / 2) if at is None else at)[..., None, :]
         if self.gsd is not None:
-            return np.array([[self.gsd, 0], [0, -self.gsd]])
-        start = np.array(at or (self.width / 2, self.height / 2))
-        lon, lat = self.to_crs(start + np.array([[0, 0], [16, 0], [0, 16]]), LON_LAT).T
-        azimuth, _, metres = _EARTH.inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
+            return np.asarray(np.zeros_like(start) + np.diag([self.gsd, -self.gsd]))
+        lines = np.stack([start.repeat(2, -2), start + 16 * np.eye(2)])
+        first, last = self.to_crs(lines.reshape(-1, 2), LON_LAT).reshape(2, -1, 2)
+        azimuth, _, metres = _EARTH.inv(*first.T, *last.T)
         angle = np.radians(azimuth)
         steps: Array = np.column_stack([np.sin(angle), np.cos(angle)]) * metres[:, None] / 16
-        return steps
+        return steps.reshape(lines.shape[1:])
+
+    def pixel_areas_m2(self, at: ArrayLike | None) -> Array:
+        return np.asarray(np.abs(np.linalg.det(self.steps(at))))
 
     def pixel_area_m2(self, at: tuple[float, float] | None = None) -> float:
-        return abs(float(np.linalg.det(self.steps(at))))
+        return float(self.pixel_areas_m2(at))

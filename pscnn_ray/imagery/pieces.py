@@ -67,9 +67,7 @@ def touching(outlines: Sequence[shapely.Geometry], reaches: Sequence[float]) -> 
 
 def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:
     """The union of outlines from any grids, in the first one's pixels. Overlaps count once."""
-    home, first = pieces[0]
-    if len(pieces) == 1:
-        return first
+    home, _ = pieces[0]
     outlines = [
         outline
         if grid == home
@@ -80,10 +78,11 @@ def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:
     return shapely.union_all([shapely.set_precision(outline, 1 / 64) for outline in outlines])
 
 
-def simplified(outline: shapely.Geometry, grid: Grid, crs: str | None) -> shapely.MultiPolygon:
-    """A valid outline in `crs`, with the pixels' staircase smoothed."""
-    smooth = outline.simplify(SIMPLIFY_PIXELS)
-    if abs(smooth.area / outline.area - 1) > 0.05:  # A small array would lose its corners.
-        smooth = outline.simplify(0)
+def simplified(outlines: Array, grid: Grid, crs: str | None) -> Array:
+    """Valid multipolygons in `crs`, with the pixels' staircase smoothed."""
+    smooth = shapely.simplify(outlines, SIMPLIFY_PIXELS)
+    lost_corners = np.abs(shapely.area(smooth) / shapely.area(outlines) - 1) > 0.05  # Small arrays.
+    smooth[lost_corners] = shapely.simplify(outlines[lost_corners], 0)
     valid = shapely.make_valid(grid.place(smooth, crs), method="structure", keep_collapsed=False)
-    return shapely.orient_polygons(shapely.multipolygons(shapely.get_parts(valid)))
+    parts, owners = shapely.get_parts(valid, return_index=True)
+    return np.asarray(shapely.orient_polygons(shapely.multipolygons(parts, indices=owners)))

@@ -1,5 +1,6 @@
 """Mapping, step 3: a mask for each input, drawn from the pieces of the installations that were kept."""
 
+import json
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -77,7 +78,8 @@ def _mask(window: Window, block: Row, outlines: Array) -> Array:
     left, top, width, height = window
     outlines = outlines[shapely.intersects(shapely.box(left, top, left + width, top + height), outlines)]
     if len(outlines):
-        rasterize(outlines, out=mask, transform=Affine.translation(left, top))
+        shapes = [*map(json.loads, shapely.to_geojson(outlines))]  # Far faster than rasterio's way.
+        rasterize(shapes, out=mask, transform=Affine.translation(left, top))
     if block["missing"]:
         bits = np.frombuffer(zlib.decompress(block["missing"]), np.uint8)
         mask[np.unpackbits(bits, count=mask.size).reshape(mask.shape) > 0] = IGNORED

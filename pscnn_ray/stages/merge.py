@@ -61,10 +61,11 @@ class Merger:
     def _pieces(self, part: int) -> dict[str, list[tuple[Piece, shapely.Geometry]]]:
         """A part's pieces by world, each with its place in that world."""
         by_source = defaultdict(list)
-        for n, row in enumerate(self.work.read("pieces", part)):
+        rows = list(self.work.read("pieces", part))
+        outlines = shapely.from_wkb([row["outline"] for row in rows])
+        for n, (row, outline) in enumerate(zip(rows, outlines, strict=True)):
             if source := self.sources.get(row["source"]):
-                piece = Piece((part, n), source, shapely.from_wkb(row["outline"]), row["confidence"])
-                by_source[source.path].append(piece)
+                by_source[source.path].append(Piece((part, n), source, outline, row["confidence"]))
         pieces: dict[str, list[tuple[Piece, shapely.Geometry]]] = defaultdict(list)
         for path, own in by_source.items():
             source = self.sources[path]
@@ -95,44 +96,55 @@ class Merger:
             loaded |= wanted
 
     def settle(self, part: int) -> None:
-        kept, installations = [], []
+        by_source = defaultdict(list)
         for world, placed in self._pieces(part).items():
             for group in self._groups(part, world, placed):
-                if row := self._installation(group):
-                    kept += [
-                        {"source": p.source.path, "outline": p.outline.wkb}
-                        for p in group
-                        if p.key[0] == part
-                    ]
-                    installations += [row] if group[0].key[0] == part else []
-        self.work.write("kept", part, kept)
+                whole = _joined(group)
+                by_source[whole.source].append((whole, group))
+        kept, installations = [], []
+        for source, joined in by_source.items():
+            rows = self._installations(source, [whole for whole, _ in joined])
+            for row, (whole, group) in zip(rows, joined, strict=True):
+                if self.rule.keeps(row["area_m2"], row["confidence"]):
+                    kept += [piece for piece in group if piece.key[0] == part]
+                    installations += [row] if whole.key[0] == part else []
+        outlines = shapely.to_wkb([piece.outline for piece in kept])
+        rows = [{"source": p.source.path, "outline": wkb} for p, wkb in zip(kept, outlines, strict=True)]
+        self.work.write("kept", part, rows)
         self.work.write("installations", part, installations)
 
-    def _installation(self, group: Sequence[Piece]) -> Row | None:
-        areas = [
-            piece.outline.area * piece.source.pixel_m[0] * piece.source.pixel_m[1] for piece in group
-        ]
-        confidence = float(np.average([piece.confidence for piece in group], weights=areas))
-        shares: Counter[Source] = Counter()
-        for piece, area in zip(group, areas, strict=True):
-            shares[piece.source] += round(area * 1e4)
-        source = shares.most_common(1)[0][0]
-        ordered = sorted(group, key=lambda piece: piece.source != source)
-        outline = unite([(piece.source.grid, piece.outline) for piece in ordered])
-        area = outline.area * source.grid.pixel_area_m2(outline.centroid.coords[0])
-        if not self.rule.keeps(area, confidence):
-            return None
-        geometry = simplified(outline, source.grid, self.crs)
+    def _installations(self, source: Source, wholes: Sequence[Piece]) -> list[Row]:
+        """All at once, as a call to shapely costs more than its work on one outline."""
+        grid, outlines = source.grid, np.array([whole.outline for whole in wholes])
+        centres = shapely.get_coordinates(shapely.centroid(outlines))
         # From the place, not from a count, so that adding files to a map renames nothing.
-        place = _world(source).encode() + shapely.normalize(source.grid.place(outline.envelope)).wkb
-        return {
-            "id": "pv-" + hashlib.blake2b(place + outline.normalize().wkb, digest_size=8).hexdigest(),
-            "source": source.path,
-            "geometry": geometry.wkb,
-            "outline": outline.simplify(0.5).wkb,
-            "area_m2": area,
-            "confidence": confidence,
+        envelopes = shapely.to_wkb(shapely.normalize(grid.place(shapely.envelope(outlines))))
+        places = envelopes + shapely.to_wkb(shapely.normalize(outlines))
+        world = _world(source).encode()
+        columns = {
+            "id": ["pv-" + hashlib.blake2b(world + p, digest_size=8).hexdigest() for p in places],
+            "source": [source.path] * len(wholes),
+            "geometry": shapely.to_wkb(simplified(outlines, grid, self.crs)),
+            "outline": shapely.to_wkb(shapely.simplify(outlines, 0.5)),
+            "area_m2": (shapely.area(outlines) * grid.pixel_areas_m2(centres)).tolist(),
+            "confidence": [whole.confidence for whole in wholes],
         }
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _joined(group: Sequence[Piece]) -> Piece:
+    """One piece for all, in the source that holds most of it."""
+    if len(group) == 1:
+        return group[0]
+    areas = [piece.outline.area * piece.source.pixel_m[0] * piece.source.pixel_m[1] for piece in group]
+    confidence = float(np.average([piece.confidence for piece in group], weights=areas))
+    shares: Counter[Source] = Counter()
+    for piece, area in zip(group, areas, strict=True):
+        shares[piece.source] += round(area * 1e4)
+    source = shares.most_common(1)[0][0]
+    ordered = sorted(group, key=lambda piece: piece.source != source)
+    outline = unite([(piece.source.grid, piece.outline) for piece in ordered])
+    return Piece(group[0].key, source, outline, confidence)
 
 
 def _settle_all(parts: Sequence[int], merger: Merger) -> None:
