@@ -96,6 +96,7 @@ def _new_network(run: Run) -> nn.Module:
     network = build_mapper(config.mapper.architecture, config.classifier.backbone, config.mapper.width)
     if isinstance(network, EncoderUNet):
         network.stages.load_state_dict(load_classifier(run, torch.device("cpu")).stages[:4].state_dict())
+        network.stages[:2].requires_grad_(False)  # A third of a step's cost, for little gain.
     return network
 
 

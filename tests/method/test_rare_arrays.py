@@ -1,0 +1,44 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pscnn_ray.method.arrays import IGNORED, PANEL
+from pscnn_ray.method.rare_arrays import PIECE_M, glare, make_rarer, trim
+
+ROOF, BLUE = (170, 150, 130), (20, 30, 90)
+seeds, resolutions = st.integers(0, 999), st.sampled_from([0.05, 0.15, 0.3])
+
+
+def roof_with_an_array(resolution_m):
+    """An array of 9 by 9 m on a roof of 15 by 15."""
+    label = np.pad(np.ones((round(9 / resolution_m),) * 2, np.uint8), round(3 / resolution_m))
+    return np.where(label[..., None], BLUE, ROOF).astype(np.uint8), label
+
+
+@given(seeds, resolutions)
+def test_a_trimmed_array_is_small_and_its_label_follows_the_picture(seed, resolution_m):
+    tile, label = roof_with_an_array(resolution_m)
+    trimmed, left = trim(tile, label, resolution_m, np.random.default_rng(seed))
+    assert 0 < left.sum() * resolution_m**2 <= (PIECE_M[1] + 2 * resolution_m) ** 2
+    assert (left <= label).all()
+    blue = trimmed[..., 0] < (ROOF[0] + BLUE[0]) / 2
+    assert (blue & (left == PANEL)).sum() > 0.7 * (blue | (left == PANEL)).sum()
+
+
+@given(seeds, resolutions)
+def test_glare_brightens_the_array_alone(seed, resolution_m):
+    tile, label = roof_with_an_array(resolution_m)
+    glaring, same = glare(tile, label, resolution_m, np.random.default_rng(seed))
+    np.testing.assert_array_equal(same, label)
+    assert (glaring[label == PANEL] > tile[label == PANEL]).all()
+    np.testing.assert_array_equal(glaring[: round(2 / resolution_m)], tile[: round(2 / resolution_m)])
+
+
+@given(seeds, st.sampled_from([0, PANEL, IGNORED]))
+def test_a_tile_of_one_kind_keeps_its_label_and_no_input_is_changed(seed, kind):
+    tile, label = np.full((32, 32, 3), 90, np.uint8), np.full((32, 32), kind, np.uint8)
+    tile.flags.writeable = label.flags.writeable = False
+    made, its_label = make_rarer(tile, label, 0.15, np.random.default_rng(seed))
+    np.testing.assert_array_equal(its_label, label)
+    assert made.dtype == its_label.dtype == np.uint8
+    assert kind == PANEL or (made == tile).all()
