@@ -117,6 +117,8 @@ class MapperSettings(Training):
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
     negative_share: Annotated[float, Field(ge=0, lt=1)] = 7 / 16
     """The share of a batch that has no panels. With none, a network paints the whole city."""
+    augment: bool = True
+    """Flips, turns and colour jitter, and arrays made small or glaring. The paper uses none."""
     crop_m: PositiveFloat | None = 14.4
     """Larger tiles are cropped to this, so that a step costs the same for any tile size."""
     averaging: Annotated[float, Field(ge=0, lt=1)] = 0.99
@@ -165,7 +167,7 @@ class MappingSettings(Section):
     review_below: Share = 0.86
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
     min_support: Share = 0.5
-    """Those are dropped unless it gives some patch of them this probability."""
+    """Those are dropped unless its best patch and the mapper together give them this probability."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:
         return area_m2 >= self.min_area_m2 and confidence >= self.min_confidence

@@ -10,6 +10,8 @@ from pscnn_ray.method.arrays import Array, Predict, Region, arrays_in, mirror_pa
 REVIEW_PATCHES = 8
 """The side of the crop that it sees."""
 CROP_PIXELS = 64
+MAPPER_WEIGHT = 2
+"""The mapper's log odds count this many times, as a mean over an array lies nearer to even odds."""
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,13 @@ class Review:
         doubtful = []
         for box, inside, confidence in arrays_in(levels, rule.threshold):
             if rule.keeps(inside.sum() * pixel_m.prod(), confidence) and confidence < rule.review_below:
-                doubtful.append((box, inside, *_crop(pixels, box, inside, size)))
+                doubtful.append((box, inside, confidence, *_crop(pixels, box, inside, size)))
         if not doubtful:
             return
-        answers = sigmoid(self.opinion(np.stack([crop for _, _, crop, _ in doubtful])))
-        for (box, inside, _, place), patches in zip(doubtful, answers, strict=True):
-            if patches[resize(place, *patches.shape) > 0].max() < rule.min_support:
+        answers = self.opinion(np.stack([crop for *_, crop, _ in doubtful]))
+        for (box, inside, confidence, _, place), patches in zip(doubtful, answers, strict=True):
+            prior = MAPPER_WEIGHT * np.log(confidence / (1 - confidence))
+            if sigmoid(prior + patches[resize(place, *patches.shape) > 0].max()) < rule.min_support:
                 levels[box][inside] = levels[box][inside] * rule.threshold
 
 

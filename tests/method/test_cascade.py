@@ -137,6 +137,16 @@ def test_an_array_of_any_shape_is_kept_by_full_support(height, width, seed, pixe
     np.testing.assert_array_equal(reviewed(pixels, levels, (pixel_m, pixel_m)), levels > 0)
 
 
+@pytest.mark.parametrize(("opinion", "kept"), [(-9, []), (-5, [242]), (0, [222, 242])])
+def test_the_surer_the_mapper_the_less_support_an_array_needs(opinion, kept):
+    levels = np.zeros((60, 60), np.uint8)
+    levels[:9, :9], levels[40:49, :9] = 222, 242
+    mask = reviewed(
+        np.zeros((60, 60, 3), np.uint8), levels, opinion=lambda crops: np.full((2, 8, 8), opinion)
+    )
+    assert np.unique(levels[mask]).tolist() == kept
+
+
 def test_arrays_that_are_sure_or_dropped_anyway_cost_no_review():
     levels = np.zeros((60, 60), np.uint8)
     levels[:9, :9], levels[20:22, :2], levels[40:49, :9] = 255, 230, 130
