@@ -64,8 +64,6 @@ def own_seconds_per_pixel(run: Path, mosaic: Path) -> dict[str, float]:
 def main(data: Path, run: Path, scratch: Path) -> None:
     images, masks = read_split(data / "val")
     quarters, has_panels = squares(images, 112), squares(masks, 112).any((1, 2))
-    peer = peer_seconds_per_pixel()
-    show(peer_megapixels_a_second=1e-6 / peer)
     mosaics = {
         "dense": (images, 500, None),
         "dense-small": (images, 50, None),
@@ -74,12 +72,15 @@ def main(data: Path, run: Path, scratch: Path) -> None:
     for name, (pieces, megapixels, odds) in mosaics.items():
         mosaic, out = scratch / "mosaic.tif", scratch / name
         pixels = write_mosaic(mosaic, pieces, megapixels, odds)
+        before = peer_seconds_per_pixel()  # On both sides, as a shared machine's speed wanders.
         cost = pscnn("map", mosaic, "--model", run, "--out", out, memory=name.startswith("dense"))
+        peer = (before + peer_seconds_per_pixel()) / 2
         summary, own = read_json(out / "summary.json"), own_seconds_per_pixel(run, mosaic)
         show(
             mosaic=name,
             megapixels=pixels / 1e6,
             **cost._asdict(),
+            peer_megapixels_a_second=1e-6 / peer,
             times_the_peer=peer * pixels / cost.seconds,
             share_of_own_networks_speed=sum(own.values()) * pixels / cost.seconds,
             **{f"{network}_seconds": value * pixels for network, value in own.items()},
