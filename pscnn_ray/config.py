@@ -158,7 +158,7 @@ class ScreenSettings(Section):
 
 
 class MappingSettings(Section):
-    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.12
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.2
     """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are dropped."""
@@ -166,7 +166,7 @@ class MappingSettings(Section):
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
     review_below: Share = 0.86
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.5
+    min_support: Share = 0.98
     """Those are dropped unless its best patch and the mapper together give them this probability."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:

@@ -12,7 +12,7 @@ from pscnn_ray.method.views import north_up_view, unview, view
 from tests.support import scene
 
 STEPS = np.diag([0.3, -0.3])
-RULE = MappingSettings(threshold=0.5, min_confidence=0.85, review_below=0.97)
+RULE = MappingSettings(threshold=0.5, min_confidence=0.85, review_below=0.97, min_support=0.5)
 
 
 def blueness(tiles):
