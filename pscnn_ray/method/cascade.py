@@ -8,7 +8,17 @@ from itertools import product
 import cv2
 import numpy as np
 
-from pscnn_ray.method.arrays import STRIDE, Array, Predict, Region, resize, round_up, to_levels
+from pscnn_ray.method.arrays import (
+    STRIDE,
+    Array,
+    Predict,
+    Region,
+    components,
+    peak_by_array,
+    resize,
+    round_up,
+    to_levels,
+)
 from pscnn_ray.method.review import Review
 from pscnn_ray.method.views import north_up_view, unview, view
 
@@ -17,6 +27,11 @@ SCREEN_SHRINK = 2
 HALF_CELL = STRIDE // 2
 MARGIN_HALF_CELLS = 3
 """Context around a candidate. With less, the mapper's outlines get worse."""
+SURE_LOG_ODDS = 3
+"""Where the screen says less, the mapper first takes a cheap glance, with little context."""
+GLANCE_HALF_CELLS = 1
+GLANCE_LEVEL = 50
+"""A cell in which the glance finds no probability above this, as a byte, is left at that."""
 CROP_CELLS = 40
 SEAM_CELLS = 3
 """Context on each side of a cut that may pass through an array."""
@@ -43,35 +58,46 @@ class Cascade:
         coarse = np.maximum(1, np.round(scale * missing.shape / SCREEN_SHRINK))
         height, width = (int(size) * SCREEN_SHRINK for size in coarse)
 
-        wanted = self._candidates(pixels, missing, height, width)
-        levels = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)
-        if wanted.any():
-            self._map(_Enlarged(pixels, height, width), wanted, levels)
+        enlarged, wanted = _Enlarged(pixels, height, width), _cells_with_data(missing, height, width)
+        if self.screen and wanted.any():
+            small = resize(pixels, height // SCREEN_SHRINK, width // SCREEN_SHRINK)
+            wanted = self._candidates(enlarged, wanted, self.screen(_framed(small)[None])[0])
+        levels = self._map(enlarged, wanted, MARGIN_HALF_CELLS)
         levels = resize(levels[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *missing.shape)
         if self.review:
             self.review(pixels, levels, pixel_m)
         return np.asarray(unview(levels[None], turn)[0])
 
-    def _candidates(self, pixels: Array, missing: Array, height: int, width: int) -> Array:
-        """Which cells of the framed window may hold panels."""
-        rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE
-        wanted = np.ones((rows, columns), bool)
-        if missing.any():
-            wanted = _widen(resize((~missing).astype(np.float32), rows, columns) > 0, 1) > 0
-        wanted = np.pad(wanted, 1, "edge")
-        if self.screen and wanted.any():
-            small = resize(pixels, height // SCREEN_SHRINK, width // SCREEN_SHRINK)
-            wanted &= self.screen(_framed(small)[None])[0] > self.screen_cut
-        return wanted
+    def _candidates(self, pixels: "_Enlarged", cells: Array, screened: Array) -> Array:
+        """Those of the cells that may hold panels."""
+        flagged = cells & (screened > self.screen_cut)
+        count, numbered = components(flagged)
+        passed = (peak_by_array(screened, numbered, count) > SURE_LOG_ODDS)[numbered]
+        doubtful = flagged & ~passed
+        glance = self._map(pixels, doubtful, GLANCE_HALF_CELLS)
+        by_cell = glance.reshape(len(cells), STRIDE, -1, STRIDE).swapaxes(1, 2)
+        passed[doubtful] = by_cell[doubtful].max((1, 2)) > GLANCE_LEVEL
+        return np.asarray(passed)
 
-    def _map(self, pixels: "_Enlarged", wanted: Array, levels: Array) -> None:
+    def _map(self, pixels: "_Enlarged", wanted: Array, margin: int) -> Array:
+        levels = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)
         by_shape = defaultdict(list)
-        for seen, kept in _crops(wanted):
+        for seen, kept in _crops(wanted, margin):
             by_shape[levels[seen].shape].append((seen, kept))
         for crops in by_shape.values():
             results = to_levels(self.mapper(np.stack([pixels[seen] for seen, _ in crops])))
             for (seen, kept), result in zip(crops, results, strict=True):
                 np.maximum(levels[seen][kept], result[kept], out=levels[seen][kept])
+        return levels
+
+
+def _cells_with_data(missing: Array, height: int, width: int) -> Array:
+    """Of the framed window."""
+    rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE
+    cells = np.ones((rows, columns), bool)
+    if missing.any():
+        cells = _widen(resize((~missing).astype(np.float32), rows, columns) > 0, 1) > 0
+    return np.pad(cells, 1, "edge")
 
 
 def _framed(image: Array) -> Array:
@@ -107,12 +133,12 @@ def _widen(cells: Array, by: int) -> Array:
     return cv2.dilate(cells.astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8))
 
 
-def _crops(wanted: Array) -> Iterator[tuple[Region, Region]]:
+def _crops(wanted: Array, margin: int) -> Iterator[tuple[Region, Region]]:
     """For each crop, what the mapper sees, and which part of that is kept.
 
     Neighbours share a box. Crops of their own are fewer pixels, but their edges make false arrays.
     """
-    halves = _widen(wanted.repeat(2, 0).repeat(2, 1), MARGIN_HALF_CELLS)
+    halves = _widen(wanted.repeat(2, 0).repeat(2, 1), margin)
     _, _, boxes, _ = cv2.connectedComponentsWithStats(halves, connectivity=4)
     for left, top, width, height, _ in boxes[1:] * HALF_CELL:
         for (rows, kept_rows), (columns, kept_columns) in product(

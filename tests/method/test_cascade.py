@@ -54,6 +54,21 @@ def test_the_mapper_sees_only_candidates_and_never_no_data():
     assert not seen
 
 
+def test_a_glance_dismisses_the_screens_false_alarms_and_keeps_its_faint_finds():
+    pixels, mask = scene(400, 400, [(104, 104, 8, 8)])
+    cells = np.full((1, 52, 52), -9.0)
+    cells[0, 4:50:10, 4:50:10] = 1  # One of these 25 is the array.
+    sides = []
+
+    def mapper(tiles):
+        sides.extend([tiles.shape[1]] * len(tiles))
+        return blueness(tiles)
+
+    levels = Cascade(mapper, lambda _: cells, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
+    np.testing.assert_array_equal(levels > 127, mask)
+    assert sides == [32] * 25 + [64]
+
+
 @pytest.mark.parametrize("index", range(8))
 def test_any_order_of_pixels_is_turned_north_up(index):
     east, north = np.meshgrid(np.arange(5.0), -np.arange(3.0))
