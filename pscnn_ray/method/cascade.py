@@ -47,23 +47,26 @@ class Cascade:
     resolution_m: float
     review: Review | None = None
 
-    def __call__(self, pixels: Array, missing: Array, steps: Array) -> Array:
-        """Probabilities as bytes. `steps` are the metres (east, north) of a pixel across and down."""
+    def __call__(self, pixels: Array, skipped: Array, steps: Array) -> Array:
+        """Probabilities as bytes. `steps` are the metres (east, north) of a pixel across and down.
+
+        `skipped` pixels need no answer, but serve as context for the others.
+        """
         # North up, so that the order in which a file stores its pixels doesn't change the answer.
         turn, transposed = north_up_view(steps)
         pixel_m = np.linalg.norm(steps, axis=1)[:: 1 if transposed else -1]
-        pixels, missing = view(pixels[None], turn)[0], view(missing[None], turn)[0]
+        pixels, skipped = view(pixels[None], turn)[0], view(skipped[None], turn)[0]
         # Rounded, or a projection's slight stretch would have every pixel resampled, and blurred.
         scale = np.round(pixel_m / self.resolution_m, 2)
-        coarse = np.maximum(1, np.round(scale * missing.shape / SCREEN_SHRINK))
+        coarse = np.maximum(1, np.round(scale * skipped.shape / SCREEN_SHRINK))
         height, width = (int(size) * SCREEN_SHRINK for size in coarse)
 
-        enlarged, wanted = _Enlarged(pixels, height, width), _cells_with_data(missing, height, width)
+        enlarged, wanted = _Enlarged(pixels, height, width), _cells_to_map(skipped, height, width)
         if self.screen and wanted.any():
             small = resize(pixels, height // SCREEN_SHRINK, width // SCREEN_SHRINK)
             wanted = self._candidates(enlarged, wanted, self.screen(_framed(small)[None])[0])
         levels = self._map(enlarged, wanted, MARGIN_HALF_CELLS)
-        levels = resize(levels[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *missing.shape)
+        levels = resize(levels[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *skipped.shape)
         if self.review:
             self.review(pixels, levels, pixel_m)
         return np.asarray(unview(levels[None], turn)[0])
@@ -91,12 +94,12 @@ class Cascade:
         return levels
 
 
-def _cells_with_data(missing: Array, height: int, width: int) -> Array:
+def _cells_to_map(skipped: Array, height: int, width: int) -> Array:
     """Of the framed window."""
     rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE
     cells = np.ones((rows, columns), bool)
-    if missing.any():
-        cells = _widen(resize((~missing).astype(np.float32), rows, columns) > 0, 1) > 0
+    if skipped.any():
+        cells = _widen(resize((~skipped).astype(np.float32), rows, columns) > 0, 1) > 0
     return np.pad(cells, 1, "edge")
 
 

@@ -98,7 +98,9 @@ class Mapper:
         source, window = block
         centre = window.column + window.width / 2, window.row + window.height / 2
         inner = window.within(outer)
-        levels = np.ascontiguousarray(self.cascade(pixels, missing, source.grid.steps(centre))[inner])
+        skipped = np.ones_like(missing)  # What lies wholly in the context is the neighbours' to map.
+        skipped[inner] = missing[inner]
+        levels = np.ascontiguousarray(self.cascade(pixels, skipped, source.grid.steps(centre))[inner])
         pixels, missing = pixels[inner], missing[inner]
         if absent := np.count_nonzero(missing):
             levels[missing] = 0

@@ -5,7 +5,8 @@ Each part reads its neighbours' pieces as far as its own arrays reach, so no pro
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 import shapely
@@ -16,6 +17,11 @@ from pscnn_ray.imagery.pieces import reach_of, simplified, touching, unite
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.store.tables import Row
 from pscnn_ray.store.work import Part, Piece, Work
+
+Placed = dict[str, list[tuple[Piece, shapely.Geometry]]]
+"""A part's pieces by world, each with its place in that world."""
+REMEMBERED_PARTS = 32
+"""Parts in a row have most of their neighbours in common."""
 
 
 def _world(source: Source) -> str:
@@ -58,26 +64,23 @@ class Merger:
         self.sources = {source.path: source for source in sources}
         self.neighbours = Neighbours(parts)
 
-    def _pieces(self, part: int) -> dict[str, list[tuple[Piece, shapely.Geometry]]]:
-        """A part's pieces by world, each with its place in that world."""
+    def _pieces(self, part: int) -> Placed:
         by_source = defaultdict(list)
         rows = list(self.work.read("pieces", part))
         outlines = shapely.from_wkb([row["outline"] for row in rows])
         for n, (row, outline) in enumerate(zip(rows, outlines, strict=True)):
             if source := self.sources.get(row["source"]):
                 by_source[source.path].append(Piece((part, n), source, outline, row["confidence"]))
-        pieces: dict[str, list[tuple[Piece, shapely.Geometry]]] = defaultdict(list)
+        pieces: Placed = defaultdict(list)
         for path, own in by_source.items():
             source = self.sources[path]
             places = source.grid.place(np.array([piece.outline for piece in own]))
             pieces[_world(source)] += zip(own, places, strict=True)
         return pieces
 
-    def _groups(
-        self, part: int, world: str, placed: list[tuple[Piece, shapely.Geometry]]
-    ) -> list[list[Piece]]:
+    def _groups(self, part: int, world: str, pieces_of: Callable[[int], Placed]) -> list[list[Piece]]:
         """Whole installations that have a piece in this part."""
-        loaded = {part}
+        placed, loaded = pieces_of(part)[world], {part}
         while True:
             reaches = [reach_of(piece.source.grid, max(piece.source.pixel_m)) for piece, _ in placed]
             groups = [
@@ -92,13 +95,18 @@ class Merger:
             if not wanted:
                 return [sorted((piece for piece, _ in group), key=lambda p: p.key) for group in groups]
             for other in wanted:
-                placed = placed + self._pieces(other)[world]
+                placed = placed + pieces_of(other).get(world, [])
             loaded |= wanted
 
-    def settle(self, part: int) -> None:
+    def settle(self, parts: Sequence[int]) -> None:
+        pieces_of = lru_cache(REMEMBERED_PARTS)(self._pieces)
+        for part in parts:
+            self._settle(part, pieces_of)
+
+    def _settle(self, part: int, pieces_of: Callable[[int], Placed]) -> None:
         by_source = defaultdict(list)
-        for world, placed in self._pieces(part).items():
-            for group in self._groups(part, world, placed):
+        for world in pieces_of(part):
+            for group in self._groups(part, world, pieces_of):
                 whole = _joined(group)
                 by_source[whole.source].append((whole, group))
         kept, installations = [], []
@@ -148,8 +156,7 @@ def _joined(group: Sequence[Piece]) -> Piece:
 
 
 def _settle_all(parts: Sequence[int], merger: Merger) -> None:
-    for part in parts:
-        merger.settle(part)
+    merger.settle(parts)
 
 
 def merge_pieces(cluster: Cluster, merger: Merger, parts: Sequence[Part]) -> None:

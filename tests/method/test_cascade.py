@@ -54,6 +54,15 @@ def test_the_mapper_sees_only_candidates_and_never_no_data():
     assert not seen
 
 
+def test_skipped_pixels_are_context_for_an_array_that_crosses_into_them():
+    pixels, mask = scene(200, 224, [(20, 194, 8, 14), (100, 217, 6, 6)])
+    skipped = np.zeros_like(mask)
+    skipped[:, 200:] = True
+    levels = Cascade(blueness, screen, 0, 0.15)(pixels, skipped, STEPS)
+    np.testing.assert_array_equal(levels[:50] > 127, mask[:50])
+    assert not levels[50:].any()
+
+
 def test_a_glance_dismisses_the_screens_false_alarms_and_keeps_its_faint_finds():
     pixels, mask = scene(400, 400, [(104, 104, 8, 8)])
     cells = np.full((1, 52, 52), -9.0)
