@@ -3,7 +3,6 @@
 import sys
 import tempfile
 import time
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -18,9 +17,11 @@ from measure import GSD, pscnn, read_json, read_split, show, squares, write_mosa
 from pscnn_ray import load_model
 from pscnn_ray.imagery.tiles import BLOCK
 from pscnn_ray.launch import cores
+from pscnn_ray.method.arrays import Predict
 from pscnn_ray.store.model import load_cascade
 
-SAMPLED_BLOCKS = 8
+SAMPLED_BLOCKS = 16
+Calls = dict[str, tuple[Predict, list[np.ndarray]]]
 
 
 def peer_seconds_per_pixel() -> float:
@@ -37,26 +38,31 @@ def peer_seconds_per_pixel() -> float:
     return best
 
 
-def own_seconds_per_pixel(run: Path, mosaic: Path) -> dict[str, float]:
-    """Our networks alone, one copy a core, on the very crops that mapping gives them."""
+def own_calls(run: Path, mosaic: Path) -> Calls:
+    """Each of our networks, with the crops that it gets for a sample of the mosaic's blocks."""
     cascade, _ = load_cascade(load_model(run), "auto", gpu=False, threads=1)
     networks = {"screen": cascade.screen, "mapper": cascade.mapper, "opinion": cascade.review.opinion}
-    calls: dict[str, list[np.ndarray]] = {name: [] for name in networks}
+    calls: Calls = {name: (network, []) for name, network in networks.items()}
 
     def recording(name: str):
-        return lambda tiles: calls[name].append(tiles) or networks[name](tiles)
+        return lambda tiles: calls[name][1].append(tiles) or networks[name](tiles)
 
     review = replace(cascade.review, opinion=recording("opinion"))
     recorder = replace(cascade, screen=recording("screen"), mapper=recording("mapper"), review=review)
     with rasterio.open(mosaic) as file:
-        for start in np.linspace(0, file.height - BLOCK, SAMPLED_BLOCKS, dtype=int):
-            pixels = cv2.merge(list(file.read(window=((start, start + BLOCK),) * 2)))
+        for corner in np.random.default_rng(0).integers(file.height - BLOCK, size=(SAMPLED_BLOCKS, 2)):
+            pixels = cv2.merge(list(file.read(window=[(start, start + BLOCK) for start in corner])))
             recorder(pixels, np.zeros((BLOCK, BLOCK), bool), np.diag([GSD, -GSD]))
-    seconds = Counter()
+    return calls
+
+
+def seconds_per_pixel(calls: Calls) -> dict[str, float]:
+    """The peer, and each of our networks alone with one copy a core."""
+    seconds = {"peer": peer_seconds_per_pixel()}
     with ThreadPoolExecutor(cores()) as threads:
-        for name, batches in calls.items():
+        for name, (network, batches) in calls.items():
             started = time.perf_counter()
-            list(threads.map(lambda tiles, name=name: networks[name](tiles).shape, batches))
+            list(threads.map(lambda tiles, network=network: network(tiles).shape, batches))
             seconds[name] = (time.perf_counter() - started) / (SAMPLED_BLOCKS * BLOCK**2)
     return seconds
 
@@ -72,10 +78,13 @@ def main(data: Path, run: Path, scratch: Path) -> None:
     for name, (pieces, megapixels, odds) in mosaics.items():
         mosaic, out = scratch / "mosaic.tif", scratch / name
         pixels = write_mosaic(mosaic, pieces, megapixels, odds)
-        before = peer_seconds_per_pixel()  # On both sides, as a shared machine's speed wanders.
+        calls = own_calls(run, mosaic)
+        before = seconds_per_pixel(calls)  # On both sides, as a shared machine's speed wanders.
         cost = pscnn("map", mosaic, "--model", run, "--out", out, memory=name.startswith("dense"))
-        peer = (before + peer_seconds_per_pixel()) / 2
-        summary, own = read_json(out / "summary.json"), own_seconds_per_pixel(run, mosaic)
+        own = {
+            network: (before[network] + after) / 2 for network, after in seconds_per_pixel(calls).items()
+        }
+        peer, summary = own.pop("peer"), read_json(out / "summary.json")
         show(
             mosaic=name,
             megapixels=pixels / 1e6,
