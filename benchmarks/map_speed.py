@@ -13,6 +13,7 @@ import rasterio
 import segmentation_models_pytorch as smp
 import torch
 from measure import GSD, pscnn, read_json, read_split, show, squares, write_mosaic
+from rasterio.windows import Window
 
 from pscnn_ray import load_model
 from pscnn_ray.imagery.tiles import BLOCK
@@ -51,7 +52,7 @@ def own_calls(run: Path, mosaic: Path) -> Calls:
     recorder = replace(cascade, screen=recording("screen"), mapper=recording("mapper"), review=review)
     with rasterio.open(mosaic) as file:
         for corner in np.random.default_rng(0).integers(file.height - BLOCK, size=(SAMPLED_BLOCKS, 2)):
-            pixels = cv2.merge(list(file.read(window=[(start, start + BLOCK) for start in corner])))
+            pixels = cv2.merge(list(file.read(window=Window(*corner, BLOCK, BLOCK))))
             recorder(pixels, np.zeros((BLOCK, BLOCK), bool), np.diag([GSD, -GSD]))
     return calls
 
