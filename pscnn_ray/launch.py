@@ -93,6 +93,14 @@ def _join(address: str) -> None:
         raise InputError(f"no Ray answers at {address} (start it, or leave out the address)") from None
 
 
+_FRUGAL = {
+    "RAY_enable_worker_prestart": "0",  # They would lack our variables, and never get work.
+    "RAY_enable_metrics_collection": "0",
+    "RAY_event_stats": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_LOG_MONITOR_MANY_FILES_THRESHOLD": "0",  # Look for new logs twice a second, not ten times.
+}
+"""A private Ray has no dashboard, and its bookkeeping takes the cores that the work needs."""
 _TOKEN = secrets.token_hex(32)
 """One for the process, as Ray reads it only once."""
 
@@ -109,7 +117,7 @@ def _private() -> Iterator[None]:
         with environment(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_AUTH_TOKEN=token):
             import ray
 
-            with environment(HOME=folder):
+            with environment(HOME=folder, **_FRUGAL):
                 ray.init(
                     "local",
                     # Ray heeds a container's limit, but not `taskset` or a batch scheduler's.
