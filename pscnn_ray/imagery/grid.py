@@ -27,7 +27,9 @@ def reproject(points: Array, source: str | None, target: str | None) -> Array:
     """Points shaped (N, 2). Without both coordinate systems they stay as they are."""
     if source is None or target is None or source == target:
         return points
-    return np.column_stack(_transformer(source, target).transform(*points.T.tolist()))
+    # pyproj would take an array of one for a number.
+    x, y = points.T.tolist() if len(points) == 1 else points.T
+    return np.column_stack(_transformer(source, target).transform(x, y))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
+from pscnn_ray.imagery.windows import Window
 from pscnn_ray.method.arrays import Array, arrays_in
 
 REACH_PIXELS = 0.3
@@ -24,10 +25,14 @@ class Found(NamedTuple):
 
 def find_arrays(levels: Array, threshold: float, corner: tuple[int, int] = (0, 0)) -> list[Found]:
     """The 8-connected arrays in a window of probabilities as bytes, whose top left is at `corner`."""
-    return [
-        Found(_trace(inside, corner[0] + columns.start, corner[1] + rows.start), confidence)
-        for (rows, columns), inside, confidence in arrays_in(levels, threshold)
+    arrays = list(arrays_in(levels, threshold))
+    traced = [
+        _trace(inside, corner[0] + columns.start, corner[1] + rows.start)
+        for (rows, columns), inside, _ in arrays
     ]
+    # Pixels that meet only at a corner make no valid single polygon.
+    outlines = shapely.make_valid(shapely.remove_repeated_points(traced), method="structure")
+    return [Found(outline, array[2]) for outline, array in zip(outlines, arrays, strict=True)]
 
 
 def _trace(inside: Array, left: int, top: int) -> shapely.Geometry:
@@ -35,10 +40,20 @@ def _trace(inside: Array, left: int, top: int) -> shapely.Geometry:
     quarters = inside.view(np.uint8).repeat(2, 0).repeat(2, 1)
     contours, family = cv2.findContours(quarters, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
     shell, *holes = ((contours[n][:, 0] + 1) // 2 + (left, top) for n in family[0, :, 3].argsort())
-    # Pixels that meet only at a corner make no valid single polygon.
-    return shapely.make_valid(
-        shapely.remove_repeated_points(shapely.Polygon(shell, holes)), method="structure"
-    )
+    return shapely.Polygon(shell, holes)
+
+
+def draw_arrays(outlines: Array, window: Window) -> Array:
+    """A window's mask, from outlines that `find_arrays` gave."""
+    rings = shapely.get_rings(shapely.get_parts(outlines))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    x, y = np.clip(points - window[:2], 0, window[2:]).astype(int).T
+    # Each end of an upright edge flips all the pixels that lie below it and to its right.
+    upright = np.flatnonzero((ring[1:] == ring[:-1]) & (x[1:] == x[:-1]))
+    ends = np.concatenate([upright, upright + 1])
+    flips = np.zeros((window.height + 1, window.width + 1), np.uint8)
+    np.bitwise_xor.at(flips, (y[ends], x[ends]), 1)
+    return cv2.integral(flips)[1:-1, 1:-1].astype(np.uint8) & 1
 
 
 def reach_of(grid: Grid, pixel_m: float) -> float:
@@ -78,11 +93,16 @@ def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:
     return shapely.union_all([shapely.set_precision(outline, 1 / 64) for outline in outlines])
 
 
-def simplified(outlines: Array, grid: Grid, crs: str | None) -> Array:
-    """Valid multipolygons in `crs`, with the pixels' staircase smoothed."""
+def smoothed(outlines: Array) -> Array:
+    """Without the pixels' staircase."""
     smooth = shapely.simplify(outlines, SIMPLIFY_PIXELS)
     lost_corners = np.abs(shapely.area(smooth) / shapely.area(outlines) - 1) > 0.05  # Small arrays.
     smooth[lost_corners] = shapely.simplify(outlines[lost_corners], 0)
-    valid = shapely.make_valid(grid.place(smooth, crs), method="structure", keep_collapsed=False)
+    return np.asarray(smooth)
+
+
+def multipolygons(outlines: Array, grid: Grid, crs: str | None) -> Array:
+    """Valid ones, in `crs`."""
+    valid = shapely.make_valid(grid.place(outlines, crs), method="structure", keep_collapsed=False)
     parts, owners = shapely.get_parts(valid, return_index=True)
     return np.asarray(shapely.orient_polygons(shapely.multipolygons(parts, indices=owners)))

@@ -1,6 +1,5 @@
 """Mapping, step 3: a mask for each input, drawn from the pieces of the installations that were kept."""
 
-import json
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -9,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from rasterio.features import rasterize
-from rasterio.transform import Affine
 
 from pscnn_ray.cluster import Cluster
 from pscnn_ray.imagery.cog import write_cog
+from pscnn_ray.imagery.pieces import draw_arrays
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import Window
 from pscnn_ray.method.arrays import IGNORED, Array
@@ -74,12 +72,7 @@ def _windows(
 
 
 def _mask(window: Window, block: Row, outlines: Array) -> Array:
-    mask = np.zeros((window.height, window.width), np.uint8)
-    left, top, width, height = window
-    outlines = outlines[shapely.intersects(shapely.box(left, top, left + width, top + height), outlines)]
-    if len(outlines):
-        shapes = [*map(json.loads, shapely.to_geojson(outlines))]  # Far faster than rasterio's way.
-        rasterize(shapes, out=mask, transform=Affine.translation(left, top))
+    mask = draw_arrays(outlines, window)
     if block["missing"]:
         bits = np.frombuffer(zlib.decompress(block["missing"]), np.uint8)
         mask[np.unpackbits(bits, count=mask.size).reshape(mask.shape) > 0] = IGNORED

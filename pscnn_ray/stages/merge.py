@@ -13,7 +13,7 @@ import shapely
 
 from pscnn_ray.cluster import Cluster
 from pscnn_ray.config import MappingSettings
-from pscnn_ray.imagery.pieces import reach_of, simplified, touching, unite
+from pscnn_ray.imagery.pieces import multipolygons, reach_of, smoothed, touching, unite
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.store.tables import Row
 from pscnn_ray.store.work import Part, Piece, Work
@@ -128,12 +128,12 @@ class Merger:
         # From the place, not from a count, so that adding files to a map renames nothing.
         envelopes = shapely.to_wkb(shapely.normalize(grid.place(shapely.envelope(outlines))))
         places = envelopes + shapely.to_wkb(shapely.normalize(outlines))
-        world = _world(source).encode()
+        world, smooth = _world(source).encode(), smoothed(outlines)
         columns = {
             "id": ["pv-" + hashlib.blake2b(world + p, digest_size=8).hexdigest() for p in places],
             "source": [source.path] * len(wholes),
-            "geometry": shapely.to_wkb(simplified(outlines, grid, self.crs)),
-            "outline": shapely.to_wkb(shapely.simplify(outlines, 0.5)),
+            "geometry": shapely.to_wkb(multipolygons(smooth, grid, self.crs)),
+            "outline": shapely.to_wkb(smooth),
             "area_m2": (shapely.area(outlines) * grid.pixel_areas_m2(centres)).tolist(),
             "confidence": [whole.confidence for whole in wholes],
         }
