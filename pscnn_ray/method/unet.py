@@ -48,6 +48,17 @@ class PaperUNet(nn.Module):
         return scores[:, 0] - scores[:, 1]
 
 
+def _doubled(features: Tensor) -> Tensor:
+    """Each pixel becomes two by two."""
+    if not torch.onnx.is_in_onnx_export():
+        return interpolate(features, scale_factor=2.0)
+    # ONNX Runtime resizes one byte at a time, but joins tensors a run of memory at a time.
+    stored = features.permute(0, 2, 3, 1)
+    pairs = torch.cat([stored, stored], 3)
+    rows = torch.cat([pairs, pairs], 2)
+    return rows.reshape(rows.shape[0], -1, rows.shape[2], int(features.shape[1])).permute(0, 3, 1, 2)
+
+
 class EncoderUNet(nn.Module):
     """The classifier's first four stages, and one convolution a level back up."""
 
@@ -71,7 +82,7 @@ class EncoderUNet(nn.Module):
             features = stage(features)
             skips.append(features)
         for merge, skip in zip(self.merge, skips[-2::-1], strict=True):
-            features = merge(torch.cat([interpolate(features, scale_factor=2.0), skip], 1))
+            features = merge(torch.cat([_doubled(features), skip], 1))
         logits: Tensor = interpolate(self.head(features).float(), pixels.shape[-2:], mode="bilinear")
         return logits[:, 0]
 
