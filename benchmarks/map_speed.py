@@ -1,4 +1,4 @@
-"""The speed and memory of `pscnn map`: python benchmarks/map_speed.py DATA RUN"""
+"""The speed of `pscnn map`: python benchmarks/map_speed.py DATA RUN"""
 
 import sys
 import tempfile
@@ -22,6 +22,8 @@ from pscnn_ray.method.arrays import Predict
 from pscnn_ray.store.model import load_cascade
 
 SAMPLED_BLOCKS = 16
+REPEATS = 3
+"""A shared machine's speed wanders. So does a ratio, even with its other side timed before and after."""
 Calls = dict[str, tuple[Predict, list[np.ndarray]]]
 
 
@@ -72,31 +74,32 @@ def main(data: Path, run: Path, scratch: Path) -> None:
     images, masks = read_split(data / "val")
     quarters, has_panels = squares(images, 112), squares(masks, 112).any((1, 2))
     mosaics = {
-        "dense": (images, 500, None),
-        "dense-small": (images, 50, None),
-        "sparse": (quarters, 200, np.where(has_panels, 0.05, 1)),
+        "dense": (images, 500, None, REPEATS),
+        "dense-small": (images, 50, None, 1),
+        "sparse": (quarters, 200, np.where(has_panels, 0.05, 1), 1),
     }
-    for name, (pieces, megapixels, odds) in mosaics.items():
-        mosaic, out = scratch / "mosaic.tif", scratch / name
+    for name, (pieces, megapixels, odds, repeats) in mosaics.items():
+        mosaic = scratch / "mosaic.tif"
         pixels = write_mosaic(mosaic, pieces, megapixels, odds)
         calls = own_calls(run, mosaic)
-        before = seconds_per_pixel(calls)  # On both sides, as a shared machine's speed wanders.
-        cost = pscnn("map", mosaic, "--model", run, "--out", out, memory=name.startswith("dense"))
-        own = {
-            network: (before[network] + after) / 2 for network, after in seconds_per_pixel(calls).items()
-        }
-        peer, summary = own.pop("peer"), read_json(out / "summary.json")
-        show(
-            mosaic=name,
-            megapixels=pixels / 1e6,
-            **cost._asdict(),
-            peer_megapixels_a_second=1e-6 / peer,
-            times_the_peer=peer * pixels / cost.seconds,
-            share_of_own_networks_speed=sum(own.values()) * pixels / cost.seconds,
-            **{f"{network}_seconds": value * pixels for network, value in own.items()},
-            km2_an_hour_a_core=summary["imagery_km2"] * 3600 / cost.seconds / cores(),
-            installations_per_km2=summary["installations"] / summary["imagery_km2"],
-        )
+        after = seconds_per_pixel(calls)
+        for repeat in range(repeats):
+            out = scratch / f"{name}-{repeat}"
+            seconds = pscnn("map", mosaic, "--model", run, "--out", out).seconds
+            before, after = after, seconds_per_pixel(calls)
+            own = {network: pixels * (before[network] + after[network]) / 2 for network in after}
+            peer, summary = own.pop("peer"), read_json(out / "summary.json")
+            show(
+                mosaic=name,
+                megapixels=pixels / 1e6,
+                seconds=seconds,
+                peer_megapixels_a_second=pixels / 1e6 / peer,
+                times_the_peer=peer / seconds,
+                share_of_own_networks_speed=sum(own.values()) / seconds,
+                **{f"{network}_seconds": value for network, value in own.items()},
+                km2_an_hour_a_core=summary["imagery_km2"] * 3600 / seconds / cores(),
+                installations_per_km2=summary["installations"] / summary["imagery_km2"],
+            )
 
     (scratch / "files").mkdir()
     for n in range(round(50e6 / images[0, ..., 0].size)):
