@@ -161,7 +161,7 @@ def _through_actors(
     dataset = ray.data.from_blocks([pa.table({"part": [pickle.dumps(part)]}) for part in parts])
     context = dataset.context  # Its own copy, so a caller's data sets keep their settings.
     context.enable_progress_bars = context.print_on_execution_start = False
-    context.actor_task_retry_on_errors = [OSError]  # type: ignore[list-item]
+    context.actor_task_retry_on_errors = [OSError]
     context.wait_for_min_actors_s = -1
     # Budgeting takes a fiftieth of a core, and only a pool that grows has a use for it.
     context.op_resource_reservation_enabled = capacity.machines > 1

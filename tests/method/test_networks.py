@@ -118,3 +118,15 @@ def test_hwsl_snaps_noisy_saliency_to_the_image():
     noise = np.random.default_rng(0).random((2, 3, 64, 64))
     found = hwsl(tile, noise + np.stack([~panel, panel])[:, None]) > 0.5
     np.testing.assert_array_equal(found, panel)
+
+
+@pytest.mark.parametrize("shape", [(3, 32, 80), (1, 48, 16)])
+def test_the_int8_mapper_follows_float32_at_sizes_it_was_not_exported_with(shape):
+    torch.manual_seed(0)
+    mapper, rng = build_mapper("encoder", "tiny", 8), np.random.default_rng(0)
+    sample, tiles = (rng.integers(256, size=(*s, 3), dtype=np.uint8) for s in ((8, 64, 64), shape))
+    with torch.no_grad():
+        for _ in range(40):  # Batch norm learns its ranges, so that the deep levels count.
+            mapper(torch.tensor(sample).permute(0, 3, 1, 2).float())
+    int8, exact = OnnxNetwork(to_int8(mapper.eval(), sample), 1), Batched(mapper, CPU, torch.float32)
+    assert np.corrcoef(int8(tiles).ravel(), exact(tiles).ravel())[0, 1] > 0.97
