@@ -95,6 +95,7 @@ def _join(address: str) -> None:
 
 _FRUGAL = {
     "RAY_enable_worker_prestart": "0",  # They would lack our variables, and never get work.
+    "RAY_prestart_worker_first_driver": "0",
     "RAY_enable_metrics_collection": "0",
     "RAY_event_stats": "0",
     "RAY_task_events_report_interval_ms": "0",

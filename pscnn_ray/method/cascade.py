@@ -68,7 +68,7 @@ class Cascade:
         levels = self._map(enlarged, wanted, MARGIN_HALF_CELLS)
         levels = resize(levels[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *skipped.shape)
         if self.review:
-            self.review(pixels, levels, pixel_m)
+            self.review(pixels, levels, skipped, pixel_m)
         return np.asarray(unview(levels[None], turn)[0])
 
     def _candidates(self, pixels: "_Enlarged", cells: Array, screened: Array) -> Array:
@@ -118,15 +118,16 @@ class _Enlarged:
 
     def __init__(self, pixels: Array, height: int, width: int) -> None:
         self.pixels = resize(pixels, min(height, pixels.shape[0]), min(width, pixels.shape[1]))
-        self.step = np.divide(self.pixels.shape[:2], (height, width))
+        self.step = self.pixels.shape[0] / height, self.pixels.shape[1] / width
 
     def __getitem__(self, region: Region) -> Array:
-        start, stop = np.array([(side.start, side.stop) for side in region]).T
-        (top, left), (down, across) = (start - STRIDE + 0.5) * self.step - 0.5, self.step
+        (rows, columns), (down, across) = region, self.step
+        top = (rows.start - STRIDE + 0.5) * down - 0.5
+        left = (columns.start - STRIDE + 0.5) * across - 0.5
         return cv2.warpAffine(
             self.pixels,
             np.array([[across, 0, left], [0, down, top]]),
-            (stop - start)[::-1].tolist(),
+            (columns.stop - columns.start, rows.stop - rows.start),
             flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
             borderMode=cv2.BORDER_REPLICATE,
         )
@@ -143,7 +144,7 @@ def _crops(wanted: Array, margin: int) -> Iterator[tuple[Region, Region]]:
     """
     halves = _widen(wanted.repeat(2, 0).repeat(2, 1), margin)
     _, _, boxes, _ = cv2.connectedComponentsWithStats(halves, connectivity=4)
-    for left, top, width, height, _ in boxes[1:] * HALF_CELL:
+    for left, top, width, height, _ in (boxes[1:] * HALF_CELL).tolist():
         for (rows, kept_rows), (columns, kept_columns) in product(
             _spans(top, height), _spans(left, width)
         ):

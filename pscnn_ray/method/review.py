@@ -21,13 +21,15 @@ class Review:
     crop_m: float
     rule: MappingSettings
 
-    def __call__(self, pixels: Array, levels: Array, pixel_m: Array) -> None:
+    def __call__(self, pixels: Array, levels: Array, skipped: Array, pixel_m: Array) -> None:
         """Lower the arrays that it rejects to under the threshold. `pixel_m` is (down, across)."""
         rule = self.rule
         size = np.maximum(1, np.round(self.crop_m / pixel_m)).astype(int)
         doubtful = []
         for box, inside, confidence in arrays_in(levels, rule.threshold):
-            if rule.keeps(inside.sum() * pixel_m.prod(), confidence) and confidence < rule.review_below:
+            if confidence >= rule.review_below or skipped[box].all():
+                continue
+            if rule.keeps(inside.sum() * pixel_m.prod(), confidence):
                 doubtful.append((box, inside, confidence, *_crop(pixels, box, inside, size)))
         if not doubtful:
             return

@@ -131,7 +131,7 @@ def redness_of_patches(crops):
 
 def reviewed(pixels, levels, pixel_m=(0.3, 0.3), opinion=redness_of_patches):
     levels = levels.copy()
-    Review(opinion, 9.6, RULE)(pixels, levels, np.array(pixel_m))
+    Review(opinion, 9.6, RULE)(pixels, levels, np.zeros(levels.shape, bool), np.array(pixel_m))
     return levels > 127
 
 
@@ -169,6 +169,16 @@ def test_the_surer_the_mapper_the_less_support_an_array_needs(opinion, kept):
         np.zeros((60, 60, 3), np.uint8), levels, opinion=lambda crops: np.full((2, 8, 8), opinion)
     )
     assert np.unique(levels[mask]).tolist() == kept
+
+
+def test_an_array_is_reviewed_unless_all_of_it_is_skipped():
+    levels, skipped = np.zeros((60, 60), np.uint8), np.zeros((60, 60), bool)
+    levels[:9, :9] = levels[40:49, 5:14] = 230
+    skipped[:, :10] = True
+    review = Review(redness_of_patches, 9.6, RULE)
+    review(np.zeros((60, 60, 3), np.uint8), levels, skipped, np.array([0.3, 0.3]))
+    assert levels[0, 0] == 230
+    assert levels[40, 13] < 128
 
 
 def test_arrays_that_are_sure_or_dropped_anyway_cost_no_review():
