@@ -76,5 +76,6 @@ def to_bytes(probability: Array) -> Array:
 
 
 def to_levels(logits: Array) -> Array:
-    """Log odds to probabilities as bytes."""
-    return to_bytes(sigmoid(logits))
+    """Log odds to probabilities as bytes, several times faster than `to_bytes` of `sigmoid`."""
+    odds_against = cv2.exp(-logits.reshape(1, -1).astype(np.float32, copy=False))
+    return cv2.convertScaleAbs(255 / (odds_against + 1)).reshape(logits.shape)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pscnn_ray.config import MappingSettings
-from pscnn_ray.method.arrays import arrays_in
+from pscnn_ray.method.arrays import arrays_in, to_levels
 from pscnn_ray.method.cascade import Cascade
 from pscnn_ray.method.review import Review
 from pscnn_ray.method.views import north_up_view, unview, view
@@ -198,3 +198,11 @@ def test_each_pixel_over_the_threshold_is_in_one_array_even_inside_a_ring(seed, 
         assert confidence == pytest.approx(0.8)
     assert (seen == mask).all()
     assert len(found) == cv2.connectedComponents(mask.view(np.uint8))[0] - 1
+
+
+@pytest.mark.parametrize("count", [1, 4, 1001])
+def test_levels_are_the_nearest_byte_to_the_probability(count):
+    logits = np.append(np.linspace(-9.01, 9, count - 1), -1e4).astype(np.float32)
+    for values in (logits, -logits):
+        exact = 127.5 * (1 + np.tanh(values.astype(float) / 2))
+        assert np.abs(to_levels(values.reshape(1, 1, -1))[0, 0] - exact).max() < 0.501
