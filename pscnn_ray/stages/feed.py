@@ -9,6 +9,7 @@ import numpy as np
 from pscnn_ray.imagery.tiles import Tiling
 from pscnn_ray.iterate import chunked
 from pscnn_ray.method.arrays import PANEL, Array
+from pscnn_ray.method.edges import EDGE_SHARE, cut_by_edge
 from pscnn_ray.method.rare_arrays import make_rarer
 from pscnn_ray.method.views import jitter, random_views
 from pscnn_ray.store import tables
@@ -83,6 +84,7 @@ def labelled_batches(
         crops = [_crop(*pair, side, rng) for pair in zip(pixels(rows), labels, strict=True)]
         if augment:
             crops = [make_rarer(*crop, pixels.tiling.resolution_m, rng) for crop in crops]
+            crops = [cut_by_edge(*crop, rng) if rng.random() < EDGE_SHARE else crop for crop in crops]
         tiles, masks = (np.stack(column) for column in zip(*crops, strict=True))
         if augment:
             tiles, masks = random_views(rng, tiles, masks)
