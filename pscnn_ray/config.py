@@ -118,7 +118,7 @@ class MapperSettings(Training):
     negative_share: Annotated[float, Field(ge=0, lt=1)] = 7 / 16
     """The share of a batch that has no panels. With none, a network paints the whole city."""
     augment: bool = True
-    """Flips, turns and colour jitter, and arrays made small or glaring. The paper uses none."""
+    """Flips, turns, colour jitter, edges, and arrays made small or glaring. The paper uses none."""
     crop_m: PositiveFloat | None = 14.4
     """Larger tiles are cropped to this, so that a step costs the same for any tile size."""
     averaging: Annotated[float, Field(ge=0, lt=1)] = 0.99
@@ -164,9 +164,9 @@ class MappingSettings(Section):
     """Smaller arrays are dropped."""
     min_confidence: Share = 0.52
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
-    review_below: Share = 0.86
+    review_below: Share = 0.9
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.98
+    min_support: Share = 0.99
     """Those are dropped unless its best patch and the mapper together give them this probability."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:

@@ -7,10 +7,12 @@ import numpy as np
 from pscnn_ray.config import MappingSettings
 from pscnn_ray.method.arrays import Array, Predict, Region, arrays_in, mirror_pad, resize, sigmoid
 
-REVIEW_PATCHES = 8
-"""The side of the crop that it sees."""
+CROP_PATCHES = 8
+"""The side of the crop that it sees, in the patches that it was trained on."""
+REVIEW_PATCHES = 6
+"""It cuts that crop into fewer, larger patches, which judge as well at little over half the cost."""
 CROP_PIXELS = 64
-MAPPER_WEIGHT = 2
+MAPPER_WEIGHT = 3
 """The mapper's log odds count this many times, as a mean over an array lies nearer to even odds."""
 
 

@@ -17,7 +17,7 @@ from pscnn_ray.method.arrays import Array, to_levels
 from pscnn_ray.method.devices import Batched, best_device, to_pixels
 from pscnn_ray.method.optimise import Learner
 from pscnn_ray.method.quantise import reduce_precision, to_int8
-from pscnn_ray.method.review import CROP_PIXELS, REVIEW_PATCHES
+from pscnn_ray.method.review import CROP_PATCHES, CROP_PIXELS, REVIEW_PATCHES
 from pscnn_ray.method.screen import Screen, calibrate, screen_loss, shrink
 from pscnn_ray.method.unet import build_mapper
 from pscnn_ray.stages.feed import Pixels, labelled_batches, stream
@@ -110,7 +110,7 @@ def _reviewer(run: Run) -> tuple[Exported, ReviewCard]:
     opinion = load_opinion(run, torch.device("cpu"), patches=REVIEW_PATCHES)
     card = ReviewCard(
         patches=REVIEW_PATCHES,
-        crop_m=REVIEW_PATCHES * run.config.opinion.patch_m,
+        crop_m=CROP_PATCHES * run.config.opinion.patch_m,
         precisions=run.findings("classifier")["opinion"]["precisions"],
     )
     shaped = np.zeros((1, CROP_PIXELS, CROP_PIXELS, 3), np.uint8)

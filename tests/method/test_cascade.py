@@ -161,7 +161,7 @@ def test_an_array_of_any_shape_is_kept_by_full_support(height, width, seed, pixe
     np.testing.assert_array_equal(reviewed(pixels, levels, (pixel_m, pixel_m)), levels > 0)
 
 
-@pytest.mark.parametrize(("opinion", "kept"), [(-9, []), (-5, [242]), (0, [222, 242])])
+@pytest.mark.parametrize(("opinion", "kept"), [(-11, []), (-7, [242]), (0, [222, 242])])
 def test_the_surer_the_mapper_the_less_support_an_array_needs(opinion, kept):
     levels = np.zeros((60, 60), np.uint8)
     levels[:9, :9], levels[40:49, :9] = 222, 242
