@@ -19,5 +19,6 @@ def test_an_edge_repeats_one_row_for_a_cell_and_the_label_follows(seed, side, pl
     np.testing.assert_array_equal(its_label, cut[..., 2])
     np.testing.assert_array_equal(cut[..., 1], columns)
     steps = np.abs(np.diff(cut[:, 0, 0].astype(int)))
-    assert not steps[:STRIDE].any() and (steps[STRIDE : STRIDE + side // 2 - 1] == 1).all()
+    assert not steps[:STRIDE].any()
+    assert (steps[STRIDE : STRIDE + side // 2 - 1] == 1).all()
     assert (PANEL in its_label[STRIDE]) == has_panels
