@@ -49,13 +49,13 @@ class Section(BaseModel):
 class Training(Section):
     optimiser: Literal["adamw", "rmsprop"] = "adamw"
     """`adamw` follows one cycle; `rmsprop` is the paper's, and follows `decay`."""
-    rate: PositiveFloat = 1e-3
+    rate: PositiveFloat = 2e-3
     """The learning rate: the peak of the cycle, or where the decay starts."""
     decay: Share = 1.0
     """Under `rmsprop`, the rate is multiplied by this every `decay_epochs`."""
     decay_epochs: PositiveInt = 20
     """Epochs between two steps of the decay."""
-    batch: PositiveInt = 32
+    batch: PositiveInt = 16
     """Tiles a step, over all workers together."""
     steps_per_epoch: PositiveInt | None = None
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
@@ -68,6 +68,8 @@ class ClassifierSettings(Training):
     """The convolutional layers. `tiny` has no pretrained weights."""
     weights: str | None = "timm/resnet18.a1_in1k"
     """A Hugging Face name, `torchvision/vgg16`, a file or a folder. `null` starts from scratch."""
+    frozen_stages: Annotated[int, Field(ge=0, le=5)] = 2
+    """So many of the five stages keep their pretrained weights, which makes training faster."""
     head: Literal["pooled", "flatten"] = "pooled"
     """Average pooling and one layer, or the paper's flatten, 256, 256, 2."""
     steps_per_epoch: PositiveInt | None = 20
@@ -108,11 +110,7 @@ class MapperSettings(Training):
     width: PositiveInt = 16
     """Channels at the U-Net's finest level."""
     loss: Literal["boundary", "weighted"] = "boundary"
-    """Cross entropy, Dice and a pairwise colour term, or the paper's weighted cross entropy."""
-    rate: PositiveFloat = 2e-3
-    """The learning rate: the peak of the cycle, or where the decay starts."""
-    batch: PositiveInt = 16
-    """Tiles a step, over all workers together."""
+    """Cross entropy with a pairwise colour term, or the paper's weighted cross entropy."""
     steps_per_epoch: PositiveInt | None = 220
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
     negative_share: Annotated[float, Field(ge=0, lt=1)] = 7 / 16
@@ -158,15 +156,15 @@ class ScreenSettings(Section):
 
 
 class MappingSettings(Section):
-    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.3
     """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are dropped."""
-    min_confidence: Share = 0.52
+    min_confidence: Share = 0.62
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
-    review_below: Share = 0.9
+    review_below: Share = 0.88
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.99
+    min_support: Share = 0.97
     """Those are dropped unless its best patch and the mapper together give them this probability."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:

@@ -4,10 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, logsigmoid
 
-from pscnn_ray.method.arrays import BACKGROUND, IGNORED, PANEL
+from pscnn_ray.method.arrays import BACKGROUND, PANEL
 
 COLOUR_SIGMA = 10.0
-PAIRWISE_WEIGHT = 5.0
+PAIRWISE_WEIGHT = 1.25
+PANEL_WEIGHT = 2.0
+SIZE_WEIGHTS = (0.6, 3.0)
+"""The range of a further weight, which grows as a tile has less panel than others in its batch."""
 _NEIGHBOURS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > (0, 0)]
 
 
@@ -20,18 +23,21 @@ def weighted_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def boundary_loss(logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
-    """Cross entropy and Dice on the labels, and a pull of outlines towards changes of colour."""
-    known, panel = (labels != IGNORED).float(), (labels == PANEL).float()
-    entropy = binary_cross_entropy_with_logits(logits, panel, known, reduction="sum")
-    probability = logits.sigmoid()
-    claimed = probability * known
-    dice = 1 - (2 * (claimed * panel).sum() + 1) / (claimed.sum() + panel.sum() + 1)
-    loss = entropy / known.sum().clamp_min(1) + dice
-    positive = panel.amax((1, 2)) > 0
+    """Cross entropy that favours small arrays, and a pull of outlines towards changes of colour.
+
+    There is no Dice term: it drives a doubtful array to zero, where the review never sees it.
+    """
+    panel = labels == PANEL
+    areas = panel.sum((1, 2))
+    positive = areas > 0
+    usual = areas.sum() / positive.sum().clamp_min(1)
+    panel_weights = PANEL_WEIGHT * (usual / areas.clamp_min(1)).sqrt().clamp(*SIZE_WEIGHTS)
+    weights = torch.where(panel, panel_weights[:, None, None], labels == BACKGROUND)
+    loss = binary_cross_entropy_with_logits(logits, panel.float(), weights)
     if not positive.any():
         return loss
     # At half size, which is the finest that the decoder resolves.
-    halved = avg_pool2d(probability[positive], 2), avg_pool2d(pixels[positive], 2)
+    halved = avg_pool2d(logits[positive].sigmoid(), 2), avg_pool2d(pixels[positive], 2)
     return loss + PAIRWISE_WEIGHT * pairwise_loss(*halved)
 
 

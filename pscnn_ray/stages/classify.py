@@ -69,6 +69,8 @@ def _loop(run: Run, rank: Rank) -> None:
     config, settings = run.config, run.config.classifier
     torch.manual_seed(config.seed)
     classifier = load_classifier(run, rank.device, trained=False).train().requires_grad_()
+    if settings.weights:
+        classifier.stages[: settings.frozen_stages].requires_grad_(False)
     count = sum(not row["held_out"] for row in tables.read(run / "labels.parquet", ["held_out"]))
     steps = settings.steps_per_epoch or math.ceil(count / settings.batch)
     learner = Learner(rank.parallel(classifier), settings, steps, settings.epochs)

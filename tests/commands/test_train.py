@@ -7,7 +7,7 @@ import torch
 from torchvision.models import vgg
 
 from pscnn_ray import InputError, compare, evaluate, load_model
-from pscnn_ray.store import tables
+from pscnn_ray.store import tables, weights
 from pscnn_ray.store.model import load_cascade
 from pscnn_ray.store.run import Run
 from pscnn_ray.store.tables import image_of
@@ -155,6 +155,10 @@ def test_the_default_recipe_with_the_real_weights(town, tmp_path):
     )
     assert np.median(positives) > 0.8 > np.median(negatives)
     assert findings(run, "mining")["opinion_seconds"] > 0
+    published = weights.pretrained("timm/resnet18.a1_in1k")
+    trained = weights.read(str(run / "classifier/classifier.safetensors"))
+    assert trained["stages.layer1.1.0.conv1.weight"].equal(published["layer1.0.conv1.weight"])
+    assert not trained["stages.layer2.0.conv1.weight"].equal(published["layer2.0.conv1.weight"])
     assert load_model(run).predict(np.zeros((50, 70, 3), np.uint8)).shape == (50, 70)
 
     # The model folder alone holds the second opinion, and int8 and torch agree on what it sees.

@@ -37,3 +37,22 @@ def test_an_outline_is_cheap_where_the_colour_changes():
     on_flat_colour = pairwise_loss(probability, torch.zeros(1, 3, 8, 8))
     assert on_flat_colour > 0
     assert pairwise_loss(probability, edge) / on_flat_colour == pytest.approx(exp(-400 / 200))
+
+
+def pull_on_panels(sides):
+    """How hard the loss pulls at a pixel of each tile's square array, over its pull at the background."""
+    labels = torch.zeros(len(sides), 48, 48, dtype=torch.uint8)
+    for label, side in zip(labels, sides, strict=True):
+        label[:side, :side] = 1
+    logits = torch.zeros(labels.shape, requires_grad=True)
+    boundary_loss(logits, labels, torch.zeros(len(sides), 3, 48, 48)).backward()
+    return (-logits.grad[:, 0, 0] / logits.grad[:, -1, -1]).tolist()
+
+
+def test_a_pixel_of_a_small_array_counts_for_more_within_limits():
+    assert pull_on_panels([10, 10]) == pytest.approx([2, 2])
+    assert pull_on_panels([1, 20, 40]) == pytest.approx([6, 2 * 667**0.5 / 20, 2 * 667**0.5 / 40])
+
+
+def test_tiles_without_panels_do_not_change_what_a_usual_array_is():
+    assert pull_on_panels([10, 20, 0, 0])[:2] == pytest.approx(pull_on_panels([10, 20]))
