@@ -123,7 +123,7 @@ class MapperSettings(Training):
     """Decay of the running average of weights that corrects labels and maps. 0 averages nothing."""
     warmup_epochs: PositiveInt = 3
     """Epochs on the initial labels."""
-    rounds: NonNegativeInt = 3
+    rounds: NonNegativeInt = 6
     """Corrections, two epochs apart. The first comes two epochs after the warm-up."""
 
 

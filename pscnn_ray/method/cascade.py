@@ -30,7 +30,7 @@ MARGIN_HALF_CELLS = 3
 SURE_LOG_ODDS = 3
 """Where the screen says less, the mapper first takes a cheap glance, with little context."""
 GLANCE_HALF_CELLS = 1
-GLANCE_LEVEL = 50
+GLANCE_LEVEL = 180
 """A cell in which the glance finds no probability above this, as a byte, is left at that."""
 CROP_CELLS = 40
 SEAM_CELLS = 3
