@@ -40,7 +40,7 @@ def test_an_outline_is_cheap_where_the_colour_changes():
 
 
 def pull_on_panels(sides):
-    """How hard the loss pulls at a pixel of each tile's square array, over its pull at the background."""
+    """The loss's pull at a pixel of each tile's square array, over its pull at the background."""
     labels = torch.zeros(len(sides), 48, 48, dtype=torch.uint8)
     for label, side in zip(labels, sides, strict=True):
         label[:side, :side] = 1
