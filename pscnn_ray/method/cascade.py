@@ -32,6 +32,8 @@ SURE_LOG_ODDS = 3
 GLANCE_HALF_CELLS = 1
 GLANCE_LEVEL = 180
 """A cell in which the glance finds no probability above this, as a byte, is left at that."""
+GLANCE_VIEW = 1
+"""Turned by half, the glance makes other mistakes than the full look, so the two are averaged."""
 CROP_CELLS = 40
 SEAM_CELLS = 3
 """Context on each side of a cut that may pass through an array."""
@@ -64,34 +66,44 @@ class Cascade:
         enlarged, wanted = _Enlarged(pixels, height, width), _cells_to_map(skipped, height, width)
         if self.screen and wanted.any():
             small = resize(pixels, height // SCREEN_SHRINK, width // SCREEN_SHRINK)
-            wanted = self._candidates(enlarged, wanted, self.screen(_framed(small)[None])[0])
-        levels = self._map(enlarged, wanted, MARGIN_HALF_CELLS)
+            levels = self._map_flagged(enlarged, wanted, self.screen(_framed(small)[None])[0])
+        else:
+            levels = self._map(enlarged, wanted, MARGIN_HALF_CELLS)
         levels = resize(levels[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *skipped.shape)
         if self.review:
             self.review(pixels, levels, skipped, pixel_m)
         return np.asarray(unview(levels[None], turn)[0])
 
-    def _candidates(self, pixels: "_Enlarged", cells: Array, screened: Array) -> Array:
-        """Those of the cells that may hold panels."""
+    def _map_flagged(self, pixels: "_Enlarged", cells: Array, screened: Array) -> Array:
+        """Map those of the cells that may hold panels."""
         flagged = cells & (screened > self.screen_cut)
         count, numbered = components(flagged)
-        passed = (peak_by_array(screened, numbered, count) > SURE_LOG_ODDS)[numbered]
-        doubtful = flagged & ~passed
-        glance = self._map(pixels, doubtful, GLANCE_HALF_CELLS)
-        by_cell = glance.reshape(len(cells), STRIDE, -1, STRIDE).swapaxes(1, 2)
-        passed[doubtful] = by_cell[doubtful].max((1, 2)) > GLANCE_LEVEL
-        return np.asarray(passed)
+        sure = (peak_by_array(screened, numbered, count) > SURE_LOG_ODDS)[numbered]
+        doubtful = flagged & ~sure
+        glances = _by_cell(self._map(pixels, doubtful, GLANCE_HALF_CELLS, GLANCE_VIEW))
+        passed = np.zeros_like(doubtful)
+        passed[doubtful] = glances[doubtful].max((1, 2)) > GLANCE_LEVEL
+        levels = self._map(pixels, sure | passed, MARGIN_HALF_CELLS)
+        looks = _by_cell(levels)
+        looks[passed] = (looks[passed].astype(np.uint16) + glances[passed]) // 2
+        return levels
 
-    def _map(self, pixels: "_Enlarged", wanted: Array, margin: int) -> Array:
+    def _map(self, pixels: "_Enlarged", wanted: Array, margin: int, turn: int = 0) -> Array:
         levels = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)
         by_shape = defaultdict(list)
         for seen, kept in _crops(wanted, margin):
             by_shape[levels[seen].shape].append((seen, kept))
         for crops in by_shape.values():
-            results = to_levels(self.mapper(np.stack([pixels[seen] for seen, _ in crops])))
+            batch = view(np.stack([pixels[seen] for seen, _ in crops]), turn)
+            results = unview(to_levels(self.mapper(batch)), turn)
             for (seen, kept), result in zip(crops, results, strict=True):
                 np.maximum(levels[seen][kept], result[kept], out=levels[seen][kept])
         return levels
+
+
+def _by_cell(levels: Array) -> Array:
+    """The same memory, shaped (rows of cells, columns of cells, STRIDE, STRIDE)."""
+    return levels.reshape(len(levels) // STRIDE, STRIDE, -1, STRIDE).swapaxes(1, 2)
 
 
 def _cells_to_map(skipped: Array, height: int, width: int) -> Array:

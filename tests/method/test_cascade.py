@@ -78,6 +78,22 @@ def test_a_glance_dismisses_the_screens_false_alarms_and_keeps_its_faint_finds()
     assert sides == [32] * 25 + [64]
 
 
+@pytest.mark.parametrize(("screened", "upper", "lower"), [(1, 127, 127), (9, 255, 0)])
+def test_a_doubtful_cell_is_the_mean_of_two_looks_from_opposite_sides(screened, upper, lower):
+    def sees_only_a_crops_upper_half(tiles):
+        logits = blueness(tiles) * 9
+        logits[:, tiles.shape[1] // 2 :] = -99
+        return logits
+
+    pixels, mask = scene(400, 400, [(104, 104, 8, 8)])
+    cells = np.full((1, 52, 52), -9.0)
+    cells[0, 14, 14] = screened
+    cascade = Cascade(sees_only_a_crops_upper_half, lambda _: cells, 0, 0.15)
+    levels = cascade(pixels, np.zeros_like(mask), STEPS)
+    assert (levels[105:107, 105:111] == upper).all()
+    assert (levels[109:111, 105:111] == lower).all()
+
+
 @pytest.mark.parametrize("index", range(8))
 def test_any_order_of_pixels_is_turned_north_up(index):
     east, north = np.meshgrid(np.arange(5.0), -np.arange(3.0))
