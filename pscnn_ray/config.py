@@ -85,6 +85,8 @@ class OpinionSettings(Section):
     """The ground that one patch covers."""
     ask_above: Share = 0.15
     """It is slow, so it sees only tiles that the classifier scores above this."""
+    review_steps: PositiveInt = 400
+    """Training steps on the corrected labels, after which it reviews doubtful arrays in mapping."""
 
 
 class MiningSettings(Section):
@@ -164,7 +166,7 @@ class MappingSettings(Section):
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
     review_below: Share = 0.88
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.97
+    min_support: Share = 0.998
     """Those are dropped unless its best patch and the mapper together give them this probability."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:

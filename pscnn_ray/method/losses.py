@@ -1,8 +1,13 @@
-"""Losses of the mapping network. Logits and labels are (N, H, W); pixels are (N, 3, H, W)."""
+"""Losses on pixel labels. Logits and labels are (N, H, W); pixels are (N, 3, H, W)."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, logsigmoid
+from torch.nn.functional import (
+    adaptive_avg_pool2d,
+    avg_pool2d,
+    binary_cross_entropy_with_logits,
+    logsigmoid,
+)
 
 from pscnn_ray.method.arrays import BACKGROUND, PANEL
 
@@ -54,3 +59,11 @@ def pairwise_loss(probability: Tensor, pixels: Tensor) -> Tensor:
         p, q = probability[here], probability[there]
         terms.append((torch.exp(-distance / (2 * COLOUR_SIGMA**2)) * (p + q - 2 * p * q)).mean())
     return torch.stack(terms).mean()
+
+
+def cell_loss(logits: Tensor, labels: Tensor, share: float) -> Tensor:
+    """A cell of `logits` is positive if `share` of it is panel, negative if clear, else ignored."""
+    cells = logits.shape[1], logits.shape[2]
+    positive = adaptive_avg_pool2d((labels == PANEL).float(), cells) > share
+    clear = adaptive_avg_pool2d((labels != BACKGROUND).float(), cells) == 0
+    return binary_cross_entropy_with_logits(logits, positive.float(), PANEL_WEIGHT * positive + clear)

@@ -1,7 +1,7 @@
 """One optimiser step, with its schedule, in mixed precision where the device has it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -22,26 +22,34 @@ def learning_rate(settings: Training, step: int, steps_per_epoch: int, epochs: i
 
 class Learner:
     def __init__(
-        self, network: nn.Module, settings: Training, steps_per_epoch: int, epochs: int
+        self,
+        network: nn.Module,
+        settings: Training,
+        steps_per_epoch: int,
+        epochs: int,
+        paces: Mapping[nn.Module, float] | None = None,
     ) -> None:
+        """With `paces`, only those parts of the network learn, each at its multiple of the rate."""
         self.network, self.settings = network, settings
         self.steps_per_epoch, self.epochs = steps_per_epoch, epochs
         self.steps = 0
-        parameters = [p for p in network.parameters() if p.requires_grad]
-        self.device = parameters[0].device
+        self.paces = paces or {network: 1.0}
+        groups = [{"params": [p for p in part.parameters() if p.requires_grad]} for part in self.paces]
+        self.device = next(network.parameters()).device
         self.dtype = fast_dtype(self.device)
         self.scaler = torch.GradScaler(self.device.type, enabled=self.dtype == torch.float16)
         self.optimiser = (
             # The paper ran on TensorFlow, whose RMSprop forgets at 0.9 where torch's does at 0.99.
-            torch.optim.RMSprop(parameters, alpha=0.9)
+            torch.optim.RMSprop(groups, alpha=0.9)
             if settings.optimiser == "rmsprop"
-            else torch.optim.AdamW(parameters, weight_decay=0.02, fused=True)
+            else torch.optim.AdamW(groups, weight_decay=0.02, fused=True)
         )
 
     def step(self, inputs: Tensor, loss_of: Callable[[Tensor], Tensor]) -> float:
         """Learn from one batch, given the loss as a function of the network's output."""
-        for group in self.optimiser.param_groups:
-            group["lr"] = learning_rate(self.settings, self.steps, self.steps_per_epoch, self.epochs)
+        rate = learning_rate(self.settings, self.steps, self.steps_per_epoch, self.epochs)
+        for group, pace in zip(self.optimiser.param_groups, self.paces.values(), strict=True):
+            group["lr"] = rate * pace
         with autocast(self.device, self.dtype):
             outputs = self.network(inputs)
         loss = loss_of(outputs.float())

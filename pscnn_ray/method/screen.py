@@ -4,17 +4,9 @@ from typing import cast
 
 import numpy as np
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, max_pool2d
 
 from pscnn_ray.config import Backbone, MappingSettings
-from pscnn_ray.method.arrays import (
-    BACKGROUND,
-    PANEL,
-    STRIDE,
-    Array,
-    components,
-    resize,
-)
+from pscnn_ray.method.arrays import STRIDE, Array, components, resize
 from pscnn_ray.method.backbones import CHANNELS, STRIDE_8_STAGES, Normalise, build_backbone
 from pscnn_ray.method.cascade import SCREEN_SHRINK
 
@@ -45,13 +37,6 @@ def shrink(tiles: Array) -> Array:
     return np.stack(
         [resize(tile, *(size // SCREEN_SHRINK for size in tile.shape[:2])) for tile in tiles]
     )
-
-
-def screen_loss(logits: Tensor, labels: Tensor) -> Tensor:
-    """A cell is positive if it is a tenth panel, negative if it is clear, and otherwise ignored."""
-    positive = avg_pool2d((labels == PANEL).float(), STRIDE) > 0.1
-    touched = max_pool2d((labels != BACKGROUND).float(), STRIDE) > 0
-    return binary_cross_entropy_with_logits(logits, positive.float(), 2.0 * positive + ~touched)
 
 
 def calibrate(

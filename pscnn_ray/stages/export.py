@@ -1,8 +1,9 @@
-"""Step 5: make the trained network a model that maps fast: a screen, int8, and a check of both."""
+"""Step 5: make the trained network a model that maps fast: a screen, a reviewer and int8."""
 
 import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ from pscnn_ray.config import Training
 from pscnn_ray.iterate import ahead
 from pscnn_ray.method.arrays import Array, to_levels
 from pscnn_ray.method.devices import Batched, best_device, to_pixels
+from pscnn_ray.method.losses import cell_loss
 from pscnn_ray.method.optimise import Learner
 from pscnn_ray.method.quantise import reduce_precision, to_int8
-from pscnn_ray.method.review import CROP_PATCHES, CROP_PIXELS, REVIEW_PATCHES
-from pscnn_ray.method.screen import Screen, calibrate, screen_loss, shrink
+from pscnn_ray.method.review import CROP_PATCHES, REVIEW_PATCHES
+from pscnn_ray.method.reviewer import review_crops, train_reviewer
+from pscnn_ray.method.screen import Screen, calibrate, shrink
 from pscnn_ray.method.unet import build_mapper
 from pscnn_ray.stages.feed import Pixels, labelled_batches, stream
 from pscnn_ray.store import tables, weights
@@ -30,8 +33,11 @@ from pscnn_ray.store.run import Run
 MIN_AGREEMENT = 0.93
 CHECKED_PIXELS = 2**21
 CALIBRATION_PIXELS = 2**24
-SCREEN_BATCH = (10, 6)
+CHECKED_BATCHES = 8
+SCREEN_BATCH, REVIEW_BATCH = (10, 6), (8, 8)
 """Positives and negatives."""
+SCREEN_SHARE = 0.1
+"""Of a cell, to count as panel."""
 
 
 class Exported(NamedTuple):
@@ -58,7 +64,7 @@ def _export(run: Run) -> Card:
     if run.config.screen.steps:
         helpers["screen"], about["screen_cut"] = _screen(run, mapper, sample)
     if run.config.opinion.weights and run.config.mapping.review_below:
-        helpers["opinion"], about["review"] = _reviewer(run)
+        helpers["opinion"], about["review"] = _reviewer(run, mapper)
     before = _mapper(run, "before_correction") if run.config.mapper.rounds else mapper
     _write(run, "model_before_correction", before, sample, helpers, about)
     return _write(run, "model", mapper, sample, helpers, about)
@@ -95,9 +101,8 @@ def _screen(run: Run, mapper: nn.Module, sample: Array) -> tuple[Exported, float
     learner = Learner(weights.place(screen, device), Training(rate=3e-3), config.screen.steps, 1)
     batches = ((shrink(tiles), masks) for tiles, masks in _batches(run, SCREEN_BATCH, augment=True))
     for tiles, masks in ahead(batches, config.screen.steps):
-        learner.step(
-            to_pixels(tiles, device), partial(screen_loss, labels=torch.tensor(masks, device=device))
-        )
+        loss = partial(cell_loss, labels=torch.tensor(masks, device=device), share=SCREEN_SHARE)
+        learner.step(to_pixels(tiles, device), loss)
 
     tiles = _sample(run, CALIBRATION_PIXELS, negative_share=0)
     cells = Batched(screen.eval(), device)(shrink(tiles))
@@ -106,15 +111,21 @@ def _screen(run: Run, mapper: nn.Module, sample: Array) -> tuple[Exported, float
     return Exported(screen, to_int8(screen, shrink(sample))), cut
 
 
-def _reviewer(run: Run) -> tuple[Exported, ReviewCard]:
-    opinion = load_opinion(run, torch.device("cpu"), patches=REVIEW_PATCHES)
-    card = ReviewCard(
-        patches=REVIEW_PATCHES,
-        crop_m=CROP_PATCHES * run.config.opinion.patch_m,
-        precisions=run.findings("classifier")["opinion"]["precisions"],
+def _reviewer(run: Run, mapper: nn.Module) -> tuple[Exported, ReviewCard]:
+    config, device = run.config, best_device()
+    crop_m = CROP_PATCHES * config.opinion.patch_m
+    side, rng = max(1, round(crop_m / config.resolution_m)), np.random.default_rng(config.seed)
+    batches = (
+        review_crops(tiles, masks, Batched(mapper, device), side, rng)
+        for tiles, masks in _batches(run, REVIEW_BATCH, augment=True)
     )
-    shaped = np.zeros((1, CROP_PIXELS, CROP_PIXELS, 3), np.uint8)
-    return Exported(opinion, to_int8(opinion, shaped)), card
+    opinion = load_opinion(run, device, patches=REVIEW_PATCHES)
+    train_reviewer(opinion, batches, config.opinion.review_steps)
+
+    crops = np.concatenate([crops for crops, _ in islice(batches, CHECKED_BATCHES)])
+    int8, _, precisions = reduce_precision(opinion, crops, lambda x: x.max((1, 2)) > 0, MIN_AGREEMENT)
+    card = ReviewCard(patches=REVIEW_PATCHES, crop_m=crop_m, precisions=tuple(precisions))
+    return Exported(opinion, int8), card
 
 
 def _write(

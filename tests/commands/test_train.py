@@ -137,6 +137,7 @@ def test_the_default_recipe_with_the_real_weights(town, tmp_path):
         mapper__warmup_epochs=1,
         mapper__rounds=1,
         screen__steps=2,
+        opinion__review_steps=3,
     )
     run = tmp_path / "run"
     pscnn(

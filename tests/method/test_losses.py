@@ -3,7 +3,8 @@ from math import exp, log
 import pytest
 import torch
 
-from pscnn_ray.method.losses import boundary_loss, pairwise_loss, weighted_cross_entropy
+from pscnn_ray.method.arrays import IGNORED, PANEL
+from pscnn_ray.method.losses import boundary_loss, cell_loss, pairwise_loss, weighted_cross_entropy
 
 
 def test_weighted_cross_entropy_is_the_papers_formula():
@@ -56,3 +57,11 @@ def test_a_pixel_of_a_small_array_counts_for_more_within_limits():
 
 def test_tiles_without_panels_do_not_change_what_a_usual_array_is():
     assert pull_on_panels([10, 20, 0, 0])[:2] == pytest.approx(pull_on_panels([10, 20]))
+
+
+def test_a_cell_that_is_neither_panel_enough_nor_clear_teaches_nothing():
+    labels = torch.zeros(1, 4, 16, dtype=torch.uint8)
+    labels[0, :2, :4], labels[0, 0, 4], labels[0, 0, 8] = PANEL, PANEL, IGNORED
+    logits = torch.zeros(1, 1, 4, requires_grad=True)
+    cell_loss(logits, labels, share=0.25).backward()
+    assert logits.grad.flatten().tolist() == pytest.approx([-0.25, 0, 0, 0.125])
