@@ -166,8 +166,8 @@ class MappingSettings(Section):
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
     review_below: Share = 0.88
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.998
-    """Those are dropped unless its best patch and the mapper together give them this probability."""
+    min_support: Share = 0.9994
+    """Those are dropped unless it and the mapper together give them this. It overstates their odds."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:
         return area_m2 >= self.min_area_m2 and confidence >= self.min_confidence

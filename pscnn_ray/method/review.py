@@ -14,6 +14,8 @@ REVIEW_PATCHES = 6
 CROP_PIXELS = 64
 MAPPER_WEIGHT = 3
 """The mapper's log odds count this many times, as a mean over an array lies nearer to even odds."""
+NEAR_M, NEAR_LOG_ODDS = 6.0, 3
+"""Arrays share roofs, so one this near to a sure one has this much in its favour."""
 
 
 @dataclass(frozen=True)
@@ -22,24 +24,33 @@ class Review:
     """Crops to the log odds of each patch."""
     crop_m: float
     rule: MappingSettings
+    near_m: float = 0
 
     def __call__(self, pixels: Array, levels: Array, skipped: Array, pixel_m: Array) -> None:
         """Lower the arrays that it rejects to under the threshold. `pixel_m` is (down, across)."""
         rule = self.rule
         size = np.maximum(1, np.round(self.crop_m / pixel_m)).astype(int)
-        doubtful = []
+        reach = np.round(self.near_m / pixel_m).astype(int)
+        doubtful, sure = [], np.zeros(levels.shape, bool)
         for box, inside, confidence in arrays_in(levels, rule.threshold):
-            if confidence >= rule.review_below or skipped[box].all():
-                continue
-            if rule.keeps(inside.sum() * pixel_m.prod(), confidence):
+            if confidence >= rule.review_below:
+                sure[box] |= inside
+            elif not skipped[box].all() and rule.keeps(inside.sum() * pixel_m.prod(), confidence):
                 doubtful.append((box, inside, confidence, *_crop(pixels, box, inside, size)))
         if not doubtful:
             return
         answers = self.opinion(np.stack([crop for *_, crop, _ in doubtful]))
         for (box, inside, confidence, _, place), patches in zip(doubtful, answers, strict=True):
             prior = MAPPER_WEIGHT * np.log(confidence / (1 - confidence))
+            if self.near_m and sure[_grown(box, reach)].any():
+                prior += NEAR_LOG_ODDS
             if sigmoid(prior + patches[resize(place, *patches.shape) > 0].max()) < rule.min_support:
                 levels[box][inside] = levels[box][inside] * rule.threshold
+
+
+def _grown(box: Region, by: Array) -> Region:
+    rows, columns = (slice(max(0, s.start - n), s.stop + n) for s, n in zip(box, by, strict=True))
+    return rows, columns
 
 
 def _crop(pixels: Array, box: Region, inside: Array, size: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from pscnn_ray.method.devices import Batched, best_device, to_pixels
 from pscnn_ray.method.losses import cell_loss
 from pscnn_ray.method.optimise import Learner
 from pscnn_ray.method.quantise import reduce_precision, to_int8
-from pscnn_ray.method.review import CROP_PATCHES, REVIEW_PATCHES
+from pscnn_ray.method.review import CROP_PATCHES, NEAR_M, REVIEW_PATCHES
 from pscnn_ray.method.reviewer import review_crops, train_reviewer
 from pscnn_ray.method.screen import Screen, calibrate, shrink
 from pscnn_ray.method.unet import build_mapper
@@ -124,7 +124,7 @@ def _reviewer(run: Run, mapper: nn.Module) -> tuple[Exported, ReviewCard]:
 
     crops = np.concatenate([crops for crops, _ in islice(batches, CHECKED_BATCHES)])
     int8, _, precisions = reduce_precision(opinion, crops, lambda x: x.max((1, 2)) > 0, MIN_AGREEMENT)
-    card = ReviewCard(patches=REVIEW_PATCHES, crop_m=crop_m, precisions=tuple(precisions))
+    card = ReviewCard(patches=REVIEW_PATCHES, crop_m=crop_m, near_m=NEAR_M, precisions=tuple(precisions))
     return Exported(opinion, int8), card
 
 

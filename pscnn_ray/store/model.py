@@ -23,6 +23,7 @@ class ReviewCard(Section):
 
     patches: int = Field(gt=0, le=64)
     crop_m: float = Field(gt=0, le=200)
+    near_m: float = Field(default=0, ge=0, le=200)
     precisions: tuple[str, ...] = ()
 
 
@@ -102,7 +103,8 @@ def load_cascade(model: Model, precision: Precision, gpu: bool, threads: int) ->
     screen = None if card.screen_cut is None else load("screen", card.precisions)[0]
     review = None
     if card.review:
-        review = Review(load("opinion", card.review.precisions)[0], card.review.crop_m, card)
+        opinion, _ = load("opinion", card.review.precisions)
+        review = Review(opinion, card.review.crop_m, card, card.review.near_m)
     return Cascade(mapper, screen, card.screen_cut or 0.0, card.resolution_m, review), used
 
 

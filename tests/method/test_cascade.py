@@ -187,6 +187,21 @@ def test_the_surer_the_mapper_the_less_support_an_array_needs(opinion, kept):
     assert np.unique(levels[mask]).tolist() == kept
 
 
+@pytest.mark.parametrize("turns", range(4))
+@pytest.mark.parametrize(
+    ("near_m", "gap_m", "neighbour", "kept"),
+    [(6, 5, 255, True), (6, 7, 255, False), (6, 1, 230, False), (0, 1, 255, False)],
+)
+def test_an_array_near_a_sure_one_needs_less_support(near_m, gap_m, neighbour, kept, turns):
+    levels, pixel_m = np.zeros((200, 40), np.uint8), np.array([0.1, 0.3])
+    levels[:30, :10], levels[30 + 10 * gap_m :][:30, :10] = 222, neighbour
+    turned = np.rot90(levels, turns).copy()
+    review = Review(lambda crops: np.full((len(crops), 8, 8), -7), 9.6, RULE, near_m)
+    pixels = np.zeros((*turned.shape, 3), np.uint8)
+    review(pixels, turned, np.zeros(turned.shape, bool), np.roll(pixel_m, turns))
+    assert (222 in turned) == kept
+
+
 def test_an_array_is_reviewed_unless_all_of_it_is_skipped():
     levels, skipped = np.zeros((60, 60), np.uint8), np.zeros((60, 60), bool)
     levels[:9, :9] = levels[40:49, 5:14] = 230
