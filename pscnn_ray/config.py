@@ -158,15 +158,15 @@ class ScreenSettings(Section):
 
 
 class MappingSettings(Section):
-    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.3
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.2
     """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are dropped."""
-    min_confidence: Share = 0.62
+    min_confidence: Share = 0.54
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
-    review_below: Share = 0.88
+    review_below: Share = 0.84
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.9994
+    min_support: Share = 0.998
     """Those are dropped unless it and the mapper together give them this. It overstates their odds."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:
