@@ -1,4 +1,4 @@
-"""The second opinion: a frozen DINOv2 and a small head that scores each patch of a tile."""
+"""The second opinion: DINOv2 and a small head that scores each patch of a tile."""
 
 from collections.abc import Mapping
 from typing import Self
@@ -14,7 +14,7 @@ DECIDING_PATCHES = 6
 
 
 class PatchHead(nn.Module):
-    """Features (N, C, P, P) to each patch's log odds. It learns from yes/no labels alone."""
+    """Features (N, C, P, P) to each patch's log odds."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
