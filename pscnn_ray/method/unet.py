@@ -1,10 +1,11 @@
 """The mapping networks (the paper's section II-C). Both turn tiles into log odds for each pixel."""
 
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, max_pool2d
+from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, interpolate, max_pool2d
 
 from pscnn_ray.config import Backbone
 from pscnn_ray.method.backbones import CHANNELS, Normalise, build_backbone, convolution
@@ -50,13 +51,32 @@ class PaperUNet(nn.Module):
 
 def _doubled(features: Tensor) -> Tensor:
     """Each pixel becomes two by two."""
-    if not torch.onnx.is_in_onnx_export():
-        return interpolate(features, scale_factor=2.0)
     # ONNX Runtime resizes one byte at a time, but joins tensors a run of memory at a time.
     stored = features.permute(0, 2, 3, 1)
     pairs = torch.cat([stored, stored], 3)
     rows = torch.cat([pairs, pairs], 2)
     return rows.reshape(rows.shape[0], -1, rows.shape[2], int(features.shape[1])).permute(0, 3, 1, 2)
+
+
+class Merge(nn.Sequential):
+    """One convolution over a skip connection and the level below it, doubled."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(*convolution(inputs, outputs))
+
+    def join(self, below: Tensor, skip: Tensor) -> Tensor:
+        merged: Tensor
+        if torch.onnx.is_in_onnx_export():
+            merged = self(torch.cat([_doubled(below), skip], 1))
+            return merged
+        # The same sum in two parts, for two thirds of the cost: a frozen skip then gets no gradient,
+        # and a 3 by 3 kernel over doubled pixels is a transposed 4 by 4 one over the pixels themselves.
+        layer, norm, activation = self
+        for_below, for_skip = layer.get_parameter("weight").tensor_split([below.shape[1]], 1)
+        widened = avg_pool2d(for_below.flip(2, 3).transpose(0, 1), 2, 1, 1, divisor_override=1)
+        total = conv_transpose2d(below, widened, stride=2, padding=1) + conv2d(skip, for_skip, padding=1)
+        merged = activation(norm(total))
+        return merged
 
 
 class EncoderUNet(nn.Module):
@@ -69,7 +89,7 @@ class EncoderUNet(nn.Module):
         self.normalise = Normalise()
         self.stages = build_backbone(backbone)[:4]
         self.merge = nn.ModuleList(
-            convolution(below + skip, outputs)
+            Merge(below + skip, outputs)
             for below, skip, outputs in zip((deepest, *widths), skips[::-1], widths, strict=False)
         )
         self.head = nn.Conv2d(width, 1, 1)
@@ -82,7 +102,7 @@ class EncoderUNet(nn.Module):
             features = stage(features)
             skips.append(features)
         for merge, skip in zip(self.merge, skips[-2::-1], strict=True):
-            features = merge(torch.cat([_doubled(features), skip], 1))
+            features = cast(Merge, merge).join(features, skip)
         logits: Tensor = interpolate(self.head(features).float(), pixels.shape[-2:], mode="bilinear")
         return logits[:, 0]
 

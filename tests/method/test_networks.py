@@ -11,7 +11,7 @@ from pscnn_ray.method.optimise import learning_rate
 from pscnn_ray.method.quantise import WEIGHT_LEVELS, reduce_precision, round_evenly, to_int8
 from pscnn_ray.method.runtime import OnnxNetwork
 from pscnn_ray.method.screen import Screen, calibrate
-from pscnn_ray.method.unet import build_mapper
+from pscnn_ray.method.unet import Merge, build_mapper
 from tests.support import scene
 
 CPU = torch.device("cpu")
@@ -26,6 +26,19 @@ def test_every_mapper_gives_a_logit_for_each_pixel(architecture, backbone):
     )
     assert logits.shape == (2, 32, 48)
     assert np.isfinite(logits).all()
+
+
+@pytest.mark.parametrize("size", [(1, 1), (3, 5), (6, 6)])
+def test_a_merge_is_one_convolution_over_the_doubled_level_and_its_skip(size):
+    torch.manual_seed(0)
+    merge = Merge(5 + 3, 4).double()
+    below = torch.randn(2, 5, *size).double().requires_grad_()
+    doubled = nn.functional.interpolate(below, scale_factor=2)
+    skip = torch.randn(2, 3, *doubled.shape[2:]).double()
+    plain, joined = merge(torch.cat([doubled, skip], 1)), merge.join(below, skip)
+    torch.testing.assert_close(joined, plain)
+    gradients = [torch.autograd.grad(y.sin().sum(), [below, merge[0].weight]) for y in (joined, plain)]
+    torch.testing.assert_close(*gradients)
 
 
 def test_the_paper_preset_has_the_published_figures():
