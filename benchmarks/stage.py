@@ -39,7 +39,7 @@ def main(stage: str, folder: str, *imagery: str) -> None:
             network = build_mapper(
                 config.mapper.architecture, config.classifier.backbone, config.mapper.width
             )
-            run.record("correction", correct_labels(run, network.eval(), 1, cluster.capacity.cpus))
+            run.record("correction", correct_labels(run, network.eval(), 1, cluster.capacity.tasks()))
 
 
 if __name__ == "__main__":

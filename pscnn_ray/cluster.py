@@ -52,7 +52,7 @@ class Cluster(ExitStack):
         """`function(item, *shared)` for each item, in order."""
         if not self.started:
             return (function(item, *shared) for item in items)
-        return spread(function, items, shared, self.capacity.cpus)
+        return spread(function, items, shared, self.capacity.tasks())
 
     def each(
         self, title: str, function: Callable[..., object], items: Sequence[Any], *shared: Any
@@ -88,20 +88,19 @@ class Cluster(ExitStack):
 
 
 def spread(
-    function: Callable[..., Result], items: Iterable[Any], shared: Sequence[Any], width: int
+    function: Callable[..., Result], items: Iterable[Any], shared: Sequence[Any], request: Request
 ) -> Iterator[Result]:
     """Ray tasks, a bounded number ahead of the caller, so that results never pile up."""
     import ray
 
-    cpus = 1 if width > 1 else 0.6  # A lone CPU is partly booked by the trainer that waits for us.
     task = ray.remote(_with_threads).options(
-        num_cpus=cpus, max_retries=RETRIES, retry_exceptions=[OSError]
+        num_cpus=request.cpus, max_retries=RETRIES, retry_exceptions=[OSError]
     )
     stored = [ray.put(value) for value in shared]
     running = []
     for item in items:
-        running.append(task.remote(1, function, item, *stored))
-        if len(running) > 2 * width:
+        running.append(task.remote(request.threads, function, item, *stored))
+        if len(running) > 2 * request.workers:
             yield _get(running.pop(0))
     yield from map(_get, running)
 

@@ -8,6 +8,8 @@ from pscnn_ray.errors import InputError
 MAX_DEFAULT_TRAINERS = 4
 READERS_PER_GPU = 4
 FRACTIONS = (1 / 2, 1 / 4, 1 / 16)
+BOOKING_STEPS = 10_000
+"""Ray counts a CPU in this many parts."""
 
 
 class Machines(NamedTuple):
@@ -64,6 +66,13 @@ class Capacity:
             return self._request(self.gpus, self._threads_per_gpu(), 1)
         # Among machines, actors book whole CPUs, or they would crowd on the first few.
         return self._request(self.cpus if self.machines == 1 else max(1, self.cpus - 1), 1, 0)
+
+    def tasks(self, waiting: Request | None = None) -> Request:
+        """A task for each core, also for those that `waiting` workers have booked and leave idle."""
+        free = self.cpus - (waiting.workers * waiting.cpus if waiting else 0)
+        # Among machines, tasks book whole CPUs, or they would crowd on the first few.
+        share = free / self.cpus if self.machines == 1 else 1
+        return Request(self.cpus, max(1, int(share * BOOKING_STEPS)) / BOOKING_STEPS, 0, 1)
 
     def trainers(self, workers: int | None) -> Request:
         if not self.gpus:

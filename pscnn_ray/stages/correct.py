@@ -15,6 +15,7 @@ from pscnn_ray.method.arrays import PANEL, Array, Predict, sigmoid
 from pscnn_ray.method.correction import Decision, decide, foreground, refine
 from pscnn_ray.method.devices import Batched
 from pscnn_ray.method.views import over_views
+from pscnn_ray.resources import Request
 from pscnn_ray.store import tables
 from pscnn_ray.store.run import Run
 from pscnn_ray.store.tables import Row, image_of
@@ -22,11 +23,11 @@ from pscnn_ray.store.tables import Row, image_of
 TILES_AT_ONCE = 512
 
 
-def correct_labels(run: Run, network: nn.Module, round_number: int, cpus: int) -> dict[str, int]:
+def correct_labels(run: Run, network: nn.Module, round_number: int, tasks: Request) -> dict[str, int]:
     """Write one round, and count its decisions and areas. Round 0 only measures the predictions."""
     names = [os.path.basename(part) for part in tables.parts(run.labels_after(0))]
     totals: Counter[str] = Counter()
-    for counts in spread(correct_part, names, (run, network, round_number), cpus):
+    for counts in spread(correct_part, names, (run, network, round_number), tasks):
         totals.update(counts)
     return dict(totals)
 

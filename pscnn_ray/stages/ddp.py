@@ -28,11 +28,11 @@ WAIT_S = 6 * 3600
 class Rank:
     """One worker's view of a `fit()`."""
 
-    def __init__(self, request: Request, cluster_cpus: int) -> None:
+    def __init__(self, request: Request, tasks: Request) -> None:
         self.index, self.count = ray.train.get_context().get_world_rank(), request.workers
         self.leads = self.index == 0
         self.device: torch.device = get_device()
-        self.cluster_cpus = cluster_cpus
+        self.tasks = tasks
         use_threads(request.threads)
         reuse_freed_memory()
 
@@ -68,14 +68,15 @@ class Rank:
 
 def fit(cluster: Cluster, run: Run, stage: str, title: str, loop: Callable[[Run, Rank], None]) -> None:
     """Run `loop` on every worker. It resumes from its last checkpoint, and records its `progress`."""
-    request, cpus = cluster.capacity.trainers(run.config.workers), cluster.capacity.cpus
+    request = cluster.capacity.trainers(run.config.workers)
+    tasks = cluster.capacity.tasks(waiting=request)
     storage = None
     if files.is_remote(run.folder):
         storage = pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(files.filesystem(run.folder)))
 
     def work() -> None:
         try:
-            loop(run, Rank(request, cpus))
+            loop(run, Rank(request, tasks))
         except InputError as error:
             run.record(stage, {"error": str(error)})
             raise

@@ -60,9 +60,7 @@ def _loop(run: Run, rank: Rank) -> None:
             weights.write(run / "checkpoints/before_correction.safetensors", average.state_dict())
         if into_pair == 0 and round_number >= {"paper": 0, "arrays": 1, "off": epochs}[rule]:
             if rank.leads:
-                counts = correct_labels(
-                    run, copy.deepcopy(average).cpu(), round_number, rank.cluster_cpus
-                )
+                counts = correct_labels(run, copy.deepcopy(average).cpu(), round_number, rank.tasks)
                 history["rounds"] += [counts] if round_number else []
             rank.wait_for_all()
 

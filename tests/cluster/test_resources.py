@@ -34,6 +34,19 @@ def test_workers_fit_their_machines_and_leave_one_cpu_free(machines, cpus, gpus,
         assert request.workers <= machines * (cpus // request.cpus)
 
 
+@given(st.integers(1, 256), st.integers(0, 8), st.integers(1, 8))
+def test_on_one_machine_tasks_get_every_core_while_the_trainers_wait(cpus, gpus, workers):
+    capacity = Capacity((Machines(1, cpus, gpus),))
+    trainers = capacity.trainers(min(workers, gpus or workers))
+    free, booking = cpus - trainers.workers * trainers.cpus, capacity.tasks(waiting=trainers).cpus
+    assert cpus <= round(free / booking, 6) < 1.03 * cpus
+    assert capacity.tasks() == (cpus, 1, 0, 1)
+
+
+def test_among_machines_tasks_book_whole_cpus():
+    assert SPOT.tasks(waiting=SPOT.trainers(None)) == (320, 1, 0, 1)
+
+
 @pytest.mark.parametrize("files", [1, 3, 24])
 def test_workers_shares_are_apart_and_cover_all_rows(files, tmp_path):
     rows = [{"id": str(n)} for n in range(72)]
