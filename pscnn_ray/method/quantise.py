@@ -15,12 +15,11 @@ from torch import Tensor, nn
 
 from pscnn_ray.method.arrays import Array, Predict
 from pscnn_ray.method.devices import Batched, best_device
+from pscnn_ray.method.rounding import cap_first_layer, round_convolutions
 from pscnn_ray.method.runtime import OnnxNetwork, onnxruntime
 
 CALIBRATION_PIXELS = 2**20
-WEIGHT_LEVELS = 64
-"""On each side of zero, under `reduce_range`."""
-_WEIGHTS = {"per_channel": True, "reduce_range": True}  # Without VNNI, full-range weights overflow.
+_WEIGHTS = {"per_channel": True, "reduce_range": True}  # The grid of `rounding`.
 
 
 class _FromBytes(nn.Module):
@@ -35,24 +34,10 @@ class _FromBytes(nn.Module):
 
 class _Calibration:
     def __init__(self, tiles: Array) -> None:
-        self.tiles = iter(tiles[: max(8, CALIBRATION_PIXELS // tiles[0, ..., 0].size)])
+        self.tiles = iter(tiles)
 
     def get_next(self) -> dict[str, Array] | None:
         return next(({"tiles": tile[None]} for tile in self.tiles), None)
-
-
-def round_evenly(weights: Tensor) -> Tensor:
-    """A convolution's weights on int8's grid, with errors that cancel within each kernel.
-
-    Neighbouring pixels are alike, so a kernel's errors reach its output mostly as their sum.
-    """
-    step = weights.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-20) / WEIGHT_LEVELS
-    exact = (weights / step).flatten(2)
-    rounded = exact.round()
-    excess = (rounded - exact).sum(2, keepdim=True).round()
-    # The weights that were rounded furthest in the excess's direction go the other way.
-    ranks = ((exact - rounded) * excess.sign()).argsort(2).argsort(2)
-    return (rounded - excess.sign() * (ranks < excess.abs())).view(weights.shape) * step
 
 
 def to_int8(network: nn.Module, tiles: Array) -> bytes:
@@ -62,9 +47,10 @@ def to_int8(network: nn.Module, tiles: Array) -> bytes:
 
     network = copy.deepcopy(network).cpu()
     is_transformer = any(isinstance(layer, nn.LayerNorm) for layer in network.modules())
-    for layer in network.modules():
-        if isinstance(layer, nn.Conv2d) and layer.kernel_size != (1, 1) and not is_transformer:
-            layer.weight.data = round_evenly(layer.weight.data)
+    tiles = tiles[: max(8, CALIBRATION_PIXELS // tiles[0, ..., 0].size)]
+    if not is_transformer:
+        cap_first_layer(network, tiles)
+        round_convolutions(network, tiles)
     exported = io.BytesIO()
     with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
         torch.onnx.export(

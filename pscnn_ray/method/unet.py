@@ -51,6 +51,8 @@ class PaperUNet(nn.Module):
 
 def _doubled(features: Tensor) -> Tensor:
     """Each pixel becomes two by two."""
+    if not torch.onnx.is_in_onnx_export():
+        return interpolate(features, scale_factor=2.0)
     # ONNX Runtime resizes one byte at a time, but joins tensors a run of memory at a time.
     stored = features.permute(0, 2, 3, 1)
     pairs = torch.cat([stored, stored], 3)
@@ -66,7 +68,7 @@ class Merge(nn.Sequential):
 
     def join(self, below: Tensor, skip: Tensor) -> Tensor:
         merged: Tensor
-        if torch.onnx.is_in_onnx_export():
+        if not self.training:
             merged = self(torch.cat([_doubled(below), skip], 1))
             return merged
         # The same sum in two parts, for two thirds of the cost: a frozen skip then gets no gradient,

@@ -14,6 +14,7 @@ from pscnn_ray import files
 from pscnn_ray.cluster import Cluster
 from pscnn_ray.config import Training
 from pscnn_ray.iterate import ahead
+from pscnn_ray.memory import reuse_freed_memory
 from pscnn_ray.method.arrays import Array, to_levels
 from pscnn_ray.method.devices import Batched, best_device, to_pixels
 from pscnn_ray.method.losses import cell_loss
@@ -56,6 +57,7 @@ def export_model(cluster: Cluster, run: Run) -> tuple[dict[str, Any], str]:
 
 
 def _export(run: Run) -> Card:
+    reuse_freed_memory()
     torch.manual_seed(run.config.seed)
     mapper = _mapper(run, "mapper")
     sample = _sample(run, CHECKED_PIXELS, negative_share=0.25)

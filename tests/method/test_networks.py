@@ -8,7 +8,7 @@ from pscnn_ray.method.baselines import DeepSolar, hwsl, low_rank_residual
 from pscnn_ray.method.classifier import Classifier
 from pscnn_ray.method.devices import Batched
 from pscnn_ray.method.optimise import learning_rate
-from pscnn_ray.method.quantise import WEIGHT_LEVELS, reduce_precision, round_evenly, to_int8
+from pscnn_ray.method.quantise import reduce_precision, to_int8
 from pscnn_ray.method.runtime import OnnxNetwork
 from pscnn_ray.method.screen import Screen, calibrate
 from pscnn_ray.method.unet import Merge, build_mapper
@@ -76,26 +76,6 @@ def test_int8_is_dropped_when_it_disagrees(outlier, kept):
     network[1].weight.data = torch.tensor([1.0, 0]).view(1, 2, 1, 1)
     _, agreement, precisions = reduce_precision(network, scene()[0][None], lambda x: x > 0, 0.95)
     assert ("int8" in precisions) == kept == (agreement["int8"] > 0.95)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_rounding_keeps_each_kernels_sum_and_each_channels_scale(seed):
-    weights = torch.randn(6, 5, 3, 3, generator=torch.Generator().manual_seed(seed))
-    step = weights.abs().amax((1, 2, 3), keepdim=True) / WEIGHT_LEVELS
-    levels = round_evenly(weights) / step
-    torch.testing.assert_close(levels, levels.round())
-    assert levels.abs().amax((1, 2, 3)).round().tolist() == [WEIGHT_LEVELS] * 6
-    errors = levels - weights / step
-    assert errors.abs().max() < 1
-    assert errors.sum((2, 3)).abs().max() < 0.501
-
-
-def test_int8_keeps_weights_that_are_each_too_small_for_its_grid():
-    network = nn.Sequential(nn.Conv2d(3, 1, 3, bias=False), nn.Conv2d(1, 1, 1, bias=False)).eval()
-    network[0].weight.data.fill_(1 / 3)[0, 0, 0, 0] = WEIGHT_LEVELS
-    tiles = np.full((1, 8, 8, 3), 200, np.uint8)
-    int8 = OnnxNetwork(to_int8(network, tiles), 1)
-    np.testing.assert_allclose(int8(tiles), Batched(network, CPU, torch.float32)(tiles), rtol=0.02)
 
 
 @pytest.mark.parametrize("backbone", ["resnet18", "vgg16", "tiny"])
