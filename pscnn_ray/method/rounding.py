@@ -4,6 +4,8 @@ Weights are rounded as in Frantar et al., "GPTQ: Accurate Post-Training Quantiza
 Pre-trained Transformers" (2023).
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import unfold
@@ -49,15 +51,17 @@ def round_convolutions(network: nn.Module, tiles: Array) -> None:
     moments: dict[nn.Conv2d, Tensor] = {}
     generator = torch.Generator().manual_seed(0)
 
-    def observe(layer: nn.Conv2d, inputs: tuple[Tensor]) -> None:
-        padding = tuple(size // 2 for size in layer.kernel_size)
-        patches = unfold(inputs[0], layer.kernel_size, 1, padding, layer.stride)
-        places = torch.randperm(patches.shape[2], generator=generator)[:PLACES_A_TILE]
-        seen = patches[..., places].transpose(0, 1).flatten(1)
+    def observe(layer: nn.Conv2d, inputs: tuple[Tensor], output: Tensor) -> None:
+        places = torch.randperm(output[0, 0].numel(), generator=generator)[:PLACES_A_TILE]
+        padding = cast(tuple[int, int], layer.padding)
+        # A tile at a time, as a batch's patches can take over a gigabyte.
+        patches = (unfold(tile, layer.kernel_size, 1, padding, layer.stride) for tile in inputs[0])
+        seen = torch.cat([of_tile[:, places] for of_tile in patches], 1)
         moments[layer] = moments.get(layer, 0) + seen @ seen.T
 
     layers = [layer for layer in network.modules() if isinstance(layer, nn.Conv2d)]
-    hooks = [layer.register_forward_pre_hook(observe) for layer in layers if layer.out_channels > 1]
+    # A layer with one output is the last, which stays float.
+    hooks = [layer.register_forward_hook(observe) for layer in layers if layer.out_channels > 1]
     _show(network, tiles)
     for hook in hooks:
         hook.remove()

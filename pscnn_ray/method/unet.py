@@ -67,18 +67,15 @@ class Merge(nn.Sequential):
         super().__init__(*convolution(inputs, outputs))
 
     def join(self, below: Tensor, skip: Tensor) -> Tensor:
-        merged: Tensor
         if not self.training:
-            merged = self(torch.cat([_doubled(below), skip], 1))
-            return merged
+            return cast(Tensor, self(torch.cat([_doubled(below), skip], 1)))
         # The same sum in two parts, for two thirds of the cost: a frozen skip then gets no gradient,
         # and a 3 by 3 kernel over doubled pixels is a transposed 4 by 4 one over the pixels themselves.
         layer, norm, activation = self
         for_below, for_skip = layer.get_parameter("weight").tensor_split([below.shape[1]], 1)
         widened = avg_pool2d(for_below.flip(2, 3).transpose(0, 1), 2, 1, 1, divisor_override=1)
         total = conv_transpose2d(below, widened, stride=2, padding=1) + conv2d(skip, for_skip, padding=1)
-        merged = activation(norm(total))
-        return merged
+        return cast(Tensor, activation(norm(total)))
 
 
 class EncoderUNet(nn.Module):
