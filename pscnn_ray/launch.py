@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
+import psutil
+
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
 
@@ -71,9 +73,9 @@ def connected(address: str | None) -> Iterator[None]:
         stack.enter_context(environment(**QUIET))
         if address:
             _join(address)
+            stack.callback(sys.modules["ray"].shutdown)
         else:
             stack.enter_context(_private())
-        stack.callback(sys.modules["ray"].shutdown)
         yield
 
 
@@ -128,6 +130,22 @@ def _private() -> Iterator[None]:
                     runtime_env={"env_vars": workers},
                     _temp_dir=folder,
                 )
-            yield
+            try:
+                yield
+            finally:
+                _end_private(folder)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _end_private(folder: str) -> None:
+    """A worker can hang as it exits. Ray has then forgotten it, and it would keep its memory for good."""
+    workers: list[psutil.Process] = []
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if any(folder in word for word in child.cmdline()):  # The caller may have children too.
+                workers += child.children(recursive=True)
+    sys.modules["ray"].shutdown()
+    for worker in workers:
+        with suppress(psutil.Error):
+            worker.kill()
