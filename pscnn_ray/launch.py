@@ -139,7 +139,7 @@ def _private() -> Iterator[None]:
 
 
 def _end_private(folder: str) -> None:
-    """A worker can hang as it exits. Ray has then forgotten it, and it would keep its memory for good."""
+    """A worker can hang as it exits. Ray has then forgotten it, so it would keep its memory."""
     workers: list[psutil.Process] = []
     for child in psutil.Process().children():
         with suppress(psutil.Error):
