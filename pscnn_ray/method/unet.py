@@ -67,7 +67,7 @@ class Merge(nn.Sequential):
         super().__init__(*convolution(inputs, outputs))
 
     def join(self, below: Tensor, skip: Tensor) -> Tensor:
-        if not self.training:
+        if not self.training:  # Rounding to int8 and the export need the convolution whole.
             return cast(Tensor, self(torch.cat([_doubled(below), skip], 1)))
         # The same sum in two parts, for two thirds of the cost: a frozen skip then gets no gradient,
         # and a 3 by 3 kernel over doubled pixels is a transposed 4 by 4 one over the pixels themselves.
