@@ -10,6 +10,7 @@ from torch import nn
 
 from pscnn_ray.cluster import spread
 from pscnn_ray.iterate import chunked
+from pscnn_ray.memory import reuse_freed_memory
 from pscnn_ray.method.array_correction import Evidence, cut_that_holds, judge_arrays, snap_to_colours
 from pscnn_ray.method.arrays import PANEL, Array, Predict, sigmoid
 from pscnn_ray.method.correction import Decision, decide, foreground, refine
@@ -33,6 +34,7 @@ def correct_labels(run: Run, network: nn.Module, round_number: int, tasks: Reque
 
 
 def correct_part(name: str, run: Run, network: nn.Module, round_number: int) -> Counter[str]:
+    reuse_freed_memory()
     logits = Batched(network, torch.device("cpu"))
     rows = list(_corrected(name, run, lambda tiles: sigmoid(logits(tiles)), round_number))
     tables.write(f"{_folder(run, round_number)}/{name}", rows, tables.CORRECTIONS)
