@@ -12,6 +12,8 @@ from pathlib import Path
 from measure import GSD, pscnn, read_json, show
 
 from pscnn_ray import Config
+from pscnn_ray.store.classifier import copy_pretrained
+from pscnn_ray.store.run import Run
 
 ROUNDS = Config().mapper.rounds
 EXPERIMENTS = {
@@ -33,6 +35,7 @@ def share_mining(source: Path, run: Path, config: Config) -> None:
     marker["recipe"]["settings"] = saved["settings"] = config.model_dump()
     (run / "pscnn.json").write_text(json.dumps(marker))
     (run / "run.json").write_text(json.dumps(saved))
+    copy_pretrained(Run.open(str(run)))  # The reviewer starts from these, and a finished run has none.
 
 
 def main(data: Path, out: Path, names: list[str]) -> None:

@@ -113,7 +113,7 @@ class MapperSettings(Training):
     """Channels at the U-Net's finest level."""
     loss: Literal["boundary", "weighted"] = "boundary"
     """Cross entropy with a pairwise colour term, or the paper's weighted cross entropy."""
-    steps_per_epoch: PositiveInt | None = 220
+    steps_per_epoch: PositiveInt | None = 200
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
     negative_share: Annotated[float, Field(ge=0, lt=1)] = 7 / 16
     """The share of a batch that has no panels. With none, a network paints the whole city."""
@@ -125,7 +125,7 @@ class MapperSettings(Training):
     """Decay of the running average of weights that corrects labels and maps. 0 averages nothing."""
     warmup_epochs: PositiveInt = 3
     """Epochs on the initial labels."""
-    rounds: NonNegativeInt = 6
+    rounds: NonNegativeInt = 4
     """Corrections, two epochs apart. The first comes two epochs after the warm-up."""
 
 
@@ -162,7 +162,7 @@ class MappingSettings(Section):
     """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are dropped."""
-    min_confidence: Share = 0.54
+    min_confidence: Share = 0.45
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
     review_below: Share = 0.84
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""

@@ -9,6 +9,8 @@ from pscnn_ray.method.dinov2 import Dinov2
 
 DEPTH = 2 / 3
 """The share of DINOv2's layers that is used. The last ones tell panels from roofs no better."""
+MINING_DEPTH = 3 / 4
+"""The share of those that mining uses. Only the review gains from the rest."""
 DECIDING_PATCHES = 6
 """A tile is judged by its strongest few patches: about the smallest array, at 1.2 m a patch."""
 

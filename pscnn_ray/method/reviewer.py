@@ -50,7 +50,7 @@ def review_crops(
 
 
 def train_reviewer(opinion: Opinion, batches: Iterator[tuple[Array, Array]], steps: int) -> None:
-    """In mining it had only yes/no labels to learn from. Now each patch has a corrected label."""
+    """Mining had only yes/no labels to learn from. Here each patch has a corrected label."""
     paces = {opinion.head: 1.0, opinion.encoder.blocks.requires_grad_(): ENCODER_PACE}
     learner = Learner(opinion.train(), Training(rate=RATE), steps, 1, paces)
     for _ in range(steps):

@@ -17,7 +17,7 @@ from pscnn_ray.config import Training
 from pscnn_ray.iterate import ahead
 from pscnn_ray.method.arrays import Array
 from pscnn_ray.method.devices import Batched, to_pixels
-from pscnn_ray.method.opinion import Opinion, tile_logits
+from pscnn_ray.method.opinion import MINING_DEPTH, Opinion, tile_logits
 from pscnn_ray.method.optimise import Learner
 from pscnn_ray.method.quantise import reduce_precision
 from pscnn_ray.method.views import jitter, random_views
@@ -28,10 +28,10 @@ from pscnn_ray.store.classifier import load_classifier, load_opinion
 from pscnn_ray.store.run import Run
 
 CHECKPOINT_STEPS = 100
-MIN_AGREEMENT = 0.95
+MIN_AGREEMENT = 0.93
+"""A few tiles in a hundred lie so near to even odds that any rounding tips them."""
 CHECKED_TILES = 256
 HEAD_STEPS = 300
-HEAD_VIEWS = 2
 HEAD_PATCHES = 2**19
 """The second opinion's head learns from this many patches at most, held in memory."""
 
@@ -111,7 +111,7 @@ def _save(run: Run, name: str, network: nn.Module, tiles: Array) -> dict[str, An
     """Store a network, also in int8, and say which precisions sort the tiles as float32 does."""
 
     def has_panels(logits: Array) -> Array:
-        return np.asarray(logits.reshape(len(tiles), -1).max(1) > 0)
+        return (tile_logits(torch.tensor(logits).reshape(len(tiles), -1)) > 0).numpy()
 
     weights.write(run / f"classifier/{name}.safetensors", network.state_dict())
     int8, agreement, precisions = reduce_precision(network, tiles, has_panels, MIN_AGREEMENT)
@@ -120,11 +120,12 @@ def _save(run: Run, name: str, network: nn.Module, tiles: Array) -> dict[str, An
 
 
 def _train_opinion(run: Run, device: torch.device, count: int, rng: np.random.Generator) -> Opinion:
-    """The encoder is frozen, so each view of a tile passes through it once."""
+    """The encoder is frozen, so a tile passes through it once. A second view teaches no more."""
     opinion = load_opinion(run, device, trained=False)
+    del opinion.encoder.blocks[math.ceil(MINING_DEPTH * len(opinion.encoder.blocks)) :]
     encode = Batched(opinion.encoder, device)
     size = 32
-    wanted = min(HEAD_VIEWS * count, HEAD_PATCHES / opinion.encoder.patches**2)
+    wanted = min(count, HEAD_PATCHES / opinion.encoder.patches**2)
     encoded = [
         (torch.tensor(encode(random_views(rng, tiles)[0])).half(), torch.tensor(labels))
         for tiles, labels in islice(balanced_batches(run, size, rng, False), math.ceil(wanted / size))

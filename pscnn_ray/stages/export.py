@@ -15,7 +15,7 @@ from pscnn_ray.cluster import Cluster
 from pscnn_ray.config import Training
 from pscnn_ray.iterate import ahead
 from pscnn_ray.memory import reuse_freed_memory
-from pscnn_ray.method.arrays import Array, to_levels
+from pscnn_ray.method.arrays import STRIDE, Array, to_levels
 from pscnn_ray.method.devices import Batched, best_device, to_pixels
 from pscnn_ray.method.losses import cell_loss
 from pscnn_ray.method.optimise import Learner
@@ -37,6 +37,8 @@ CALIBRATION_PIXELS = 2**24
 CHECKED_BATCHES = 8
 SCREEN_BATCH, REVIEW_BATCH = (10, 6), (8, 8)
 """Positives and negatives."""
+SCREEN_CROP = 5 * STRIDE
+"""The screen sees little around a cell, so whole tiles would teach it no more."""
 SCREEN_SHARE = 0.1
 """Of a cell, to count as panel."""
 
@@ -79,11 +81,13 @@ def _mapper(run: Run, state: str) -> nn.Module:
     return mapper
 
 
-def _batches(run: Run, sizes: tuple[int, int], augment: bool) -> Iterator[tuple[Array, Array]]:
+def _batches(
+    run: Run, sizes: tuple[int, int], side: int, augment: bool
+) -> Iterator[tuple[Array, Array]]:
     rng = np.random.default_rng([run.config.seed, *sizes])
     labels = run.labels_after(len(run.findings("mapper")["rounds"]))
     yes, no = (stream(tables.parts(folder), rng) for folder in (labels, run / "negatives"))
-    return labelled_batches(yes, no, sizes, Pixels(run.tiling), run.tiling.side, rng, augment)
+    return labelled_batches(yes, no, sizes, Pixels(run.tiling), side, rng, augment)
 
 
 def _sample(run: Run, pixels: int, negative_share: float) -> Array:
@@ -91,7 +95,7 @@ def _sample(run: Run, pixels: int, negative_share: float) -> Array:
     mined = run.findings("mining")
     count = min(math.ceil(pixels / run.tiling.side**2), mined["mined"] + mined["labelled"])
     negatives = int(count * negative_share)
-    tiles, _ = next(_batches(run, (count - negatives, negatives), augment=False))
+    tiles, _ = next(_batches(run, (count - negatives, negatives), run.tiling.side, augment=False))
     return np.random.default_rng(run.config.seed).permutation(tiles)
 
 
@@ -101,7 +105,8 @@ def _screen(run: Run, mapper: nn.Module, sample: Array) -> tuple[Exported, float
     screen = Screen(config.classifier.backbone)
     screen.load_state_dict(mapper.state_dict(), strict=False)
     learner = Learner(weights.place(screen, device), Training(rate=3e-3), config.screen.steps, 1)
-    batches = ((shrink(tiles), masks) for tiles, masks in _batches(run, SCREEN_BATCH, augment=True))
+    crops = _batches(run, SCREEN_BATCH, min(run.tiling.side, SCREEN_CROP), augment=True)
+    batches = ((shrink(tiles), masks) for tiles, masks in crops)
     for tiles, masks in ahead(batches, config.screen.steps):
         loss = partial(cell_loss, labels=torch.tensor(masks, device=device), share=SCREEN_SHARE)
         learner.step(to_pixels(tiles, device), loss)
@@ -119,9 +124,9 @@ def _reviewer(run: Run, mapper: nn.Module) -> tuple[Exported, ReviewCard]:
     side, rng = max(1, round(crop_m / config.resolution_m)), np.random.default_rng(config.seed)
     batches = (
         review_crops(tiles, masks, Batched(mapper, device), side, rng)
-        for tiles, masks in _batches(run, REVIEW_BATCH, augment=True)
+        for tiles, masks in _batches(run, REVIEW_BATCH, run.tiling.side, augment=True)
     )
-    opinion = load_opinion(run, device, patches=REVIEW_PATCHES)
+    opinion = load_opinion(run, device, trained=False, patches=REVIEW_PATCHES)
     train_reviewer(opinion, batches, config.opinion.review_steps)
 
     crops = np.concatenate([crops for crops, _ in islice(batches, CHECKED_BATCHES)])

@@ -156,6 +156,10 @@ def test_the_default_recipe_with_the_real_weights(town, tmp_path):
     )
     assert np.median(positives) > 0.8 > np.median(negatives)
     assert findings(run, "mining")["opinion_seconds"] > 0
+    assert "int8" in findings(run, "classifier")["opinion"]["precisions"]
+    for folder, depth in (("classifier", 6), ("model", 8)):
+        names = weights.read(str(run / folder / "opinion.safetensors"))
+        assert sum(name.endswith(".norm1.weight") for name in names) == depth
     published = weights.pretrained("timm/resnet18.a1_in1k")
     trained = weights.read(str(run / "classifier/classifier.safetensors"))
     assert trained["stages.layer1.1.0.conv1.weight"].equal(published["layer1.0.conv1.weight"])
