@@ -166,7 +166,7 @@ class MappingSettings(Section):
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
     review_below: Share = 0.84
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.998
+    min_support: Share = 0.997
     """Those are dropped unless it and the mapper together give them this. It overstates their odds."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:
