@@ -28,8 +28,7 @@ from pscnn_ray.store.classifier import load_classifier, load_opinion
 from pscnn_ray.store.run import Run
 
 CHECKPOINT_STEPS = 100
-MIN_AGREEMENT = 0.93
-"""A few tiles in a hundred lie so near to even odds that any rounding tips them."""
+MIN_AGREEMENT = 0.95
 CHECKED_TILES = 256
 HEAD_STEPS = 300
 HEAD_PATCHES = 2**19

@@ -38,7 +38,7 @@ CHECKED_BATCHES = 8
 SCREEN_BATCH, REVIEW_BATCH = (10, 6), (8, 8)
 """Positives and negatives."""
 SCREEN_CROP = 5 * STRIDE
-"""The screen sees little around a cell, so whole tiles would teach it no more."""
+"""The screen sees little around a cell, so whole tiles would teach it little more."""
 SCREEN_SHARE = 0.1
 """Of a cell, to count as panel."""
 
