@@ -162,7 +162,7 @@ class MappingSettings(Section):
     """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are dropped."""
-    min_confidence: Share = 0.45
+    min_confidence: Share = 0.54
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
     review_below: Share = 0.84
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
