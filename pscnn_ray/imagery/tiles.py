@@ -43,6 +43,10 @@ class Tiling:
     resolution_m: float
     side: int
 
+    def coarser(self, factor: int) -> "Tiling":
+        """The same ground in fewer pixels."""
+        return Tiling(self.resolution_m * factor, self.side // factor)
+
     def size_in(self, source: Source) -> tuple[int, int]:
         """A tile's width and height in a source's own pixels."""
         across, down = (max(1, round(self.side * self.resolution_m / m)) for m in source.pixel_m)

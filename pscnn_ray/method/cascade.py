@@ -8,24 +8,14 @@ from itertools import product
 import cv2
 import numpy as np
 
-from pscnn_ray.method.arrays import (
-    STRIDE,
-    Array,
-    Predict,
-    Region,
-    components,
-    peak_by_array,
-    resize,
-    round_up,
-    to_levels,
-)
+from pscnn_ray.method.arrays import STRIDE, Array, Predict, Region, resize, round_up, to_levels
 from pscnn_ray.method.review import Review
 from pscnn_ray.method.views import north_up_view, unview, view
 
 SCREEN_SHRINK = 2
 """The screen sees imagery this much coarser. One of its cells is `STRIDE` of the mapper's pixels."""
 HALF_CELL = STRIDE // 2
-MARGIN_HALF_CELLS = 3
+MARGIN_HALF_CELLS = 4
 """Context around a candidate. With less, the mapper's outlines get worse."""
 SURE_LOG_ODDS = 3
 """Where the screen says less, the mapper first takes a cheap glance, with little context."""
@@ -34,6 +24,8 @@ GLANCE_LEVEL = 180
 """A cell in which the glance finds no probability above this, as a byte, is left at that."""
 GLANCE_VIEW = 1
 """Turned by half, the glance makes other mistakes than the full look, so the two are averaged."""
+FOLLOWED_SHARE = 0.25
+"""Of a cell, to be panel."""
 CROP_CELLS = 40
 SEAM_CELLS = 3
 """Context on each side of a cut that may pass through an array."""
@@ -75,18 +67,29 @@ class Cascade:
         return np.asarray(unview(levels[None], turn)[0])
 
     def _map_flagged(self, pixels: "_Enlarged", cells: Array, screened: Array) -> Array:
-        """Map those of the cells that may hold panels."""
+        """Map the cells that the screen is sure of, and its lesser peaks. Margins cover their slopes."""
         flagged = cells & (screened > self.screen_cut)
-        count, numbered = components(flagged)
-        sure = (peak_by_array(screened, numbered, count) > SURE_LOG_ODDS)[numbered]
-        doubtful = flagged & ~sure
+        sure = flagged & (screened > SURE_LOG_ODDS)
+        highest_near = cv2.dilate(np.where(flagged, screened, -np.inf), np.ones((3, 3)))
+        doubtful = flagged & ~sure & (screened == highest_near)
         glances = _by_cell(self._map(pixels, doubtful, GLANCE_HALF_CELLS, GLANCE_VIEW))
         passed = np.zeros_like(doubtful)
         passed[doubtful] = glances[doubtful].max((1, 2)) > GLANCE_LEVEL
-        levels = self._map(pixels, sure | passed, MARGIN_HALF_CELLS)
+        levels = self._follow(pixels, sure | passed, flagged)
         looks = _by_cell(levels)
         looks[passed] = (looks[passed].astype(np.uint16) + glances[passed]) // 2
         return levels
+
+    def _follow(self, pixels: "_Enlarged", wanted: Array, flagged: Array) -> Array:
+        """Map the wanted cells, and go on through flagged ones where an array reaches a crop's rim."""
+        levels = self._map(pixels, wanted, MARGIN_HALF_CELLS)
+        while True:
+            rim = flagged & (_widen(wanted, 1) == 0)
+            rim[rim] = (_by_cell(levels)[rim] > 128).mean((1, 2)) > FOLLOWED_SHARE
+            if not rim.any():
+                return levels
+            np.maximum(levels, self._map(pixels, rim, MARGIN_HALF_CELLS), out=levels)
+            wanted = wanted | rim
 
     def _map(self, pixels: "_Enlarged", wanted: Array, margin: int, turn: int = 0) -> Array:
         levels = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)

@@ -6,9 +6,8 @@ import numpy as np
 from torch import Tensor, nn
 
 from pscnn_ray.config import Backbone, MappingSettings
-from pscnn_ray.method.arrays import STRIDE, Array, components, resize
+from pscnn_ray.method.arrays import STRIDE, Array, components
 from pscnn_ray.method.backbones import CHANNELS, STRIDE_8_STAGES, Normalise, build_backbone
-from pscnn_ray.method.cascade import SCREEN_SHRINK
 
 
 class Screen(nn.Module):
@@ -31,12 +30,6 @@ class Screen(nn.Module):
     def forward(self, pixels: Tensor) -> Tensor:
         logits: Tensor = self.judge(self.stages(self.normalise(pixels)))
         return logits[:, 0]
-
-
-def shrink(tiles: Array) -> Array:
-    return np.stack(
-        [resize(tile, *(size // SCREEN_SHRINK for size in tile.shape[:2])) for tile in tiles]
-    )
 
 
 def calibrate(

@@ -13,16 +13,18 @@ from torch import nn
 from pscnn_ray import files
 from pscnn_ray.cluster import Cluster
 from pscnn_ray.config import Training
+from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.iterate import ahead
 from pscnn_ray.memory import reuse_freed_memory
 from pscnn_ray.method.arrays import STRIDE, Array, to_levels
+from pscnn_ray.method.cascade import SCREEN_SHRINK
 from pscnn_ray.method.devices import Batched, best_device, to_pixels
 from pscnn_ray.method.losses import cell_loss
 from pscnn_ray.method.optimise import Learner
 from pscnn_ray.method.quantise import reduce_precision, to_int8
 from pscnn_ray.method.review import CROP_PATCHES, NEAR_M, REVIEW_PATCHES
 from pscnn_ray.method.reviewer import review_crops, train_reviewer
-from pscnn_ray.method.screen import Screen, calibrate, shrink
+from pscnn_ray.method.screen import Screen, calibrate
 from pscnn_ray.method.unet import build_mapper
 from pscnn_ray.stages.feed import Pixels, labelled_batches, stream
 from pscnn_ray.store import tables, weights
@@ -30,6 +32,7 @@ from pscnn_ray.store.classifier import load_opinion
 from pscnn_ray.store.model import Card, ReviewCard, checksum
 from pscnn_ray.store.output import write_versioned
 from pscnn_ray.store.run import Run
+from pscnn_ray.store.tables import Row
 
 MIN_AGREEMENT = 0.93
 CHECKED_PIXELS = 2**21
@@ -81,41 +84,49 @@ def _mapper(run: Run, state: str) -> nn.Module:
     return mapper
 
 
+def _rows(run: Run, rng: np.random.Generator) -> tuple[Iterator[Row], Iterator[Row]]:
+    """The positives with their last labels, and the negatives."""
+    labels = run.labels_after(len(run.findings("mapper")["rounds"]))
+    return stream(tables.parts(labels), rng), stream(tables.parts(run / "negatives"), rng)
+
+
 def _batches(
-    run: Run, sizes: tuple[int, int], side: int, augment: bool
+    run: Run, sizes: tuple[int, int], side: int, shrink: int = 1
 ) -> Iterator[tuple[Array, Array]]:
     rng = np.random.default_rng([run.config.seed, *sizes])
-    labels = run.labels_after(len(run.findings("mapper")["rounds"]))
-    yes, no = (stream(tables.parts(folder), rng) for folder in (labels, run / "negatives"))
-    return labelled_batches(yes, no, sizes, Pixels(run.tiling), side, rng, augment)
+    pixels = Pixels(run.tiling.coarser(shrink))
+    return labelled_batches(*_rows(run, rng), sizes, pixels, side // shrink, rng, True, shrink)
 
 
-def _sample(run: Run, pixels: int, negative_share: float) -> Array:
+def _sample(run: Run, pixels: int, negative_share: float) -> list[Tile]:
     """Tiles in random order, but no more than the run has."""
-    mined = run.findings("mining")
+    mined, rng = run.findings("mining"), np.random.default_rng(run.config.seed)
     count = min(math.ceil(pixels / run.tiling.side**2), mined["mined"] + mined["labelled"])
     negatives = int(count * negative_share)
-    tiles, _ = next(_batches(run, (count - negatives, negatives), run.tiling.side, augment=False))
-    return np.random.default_rng(run.config.seed).permutation(tiles)
+    yes, no = _rows(run, rng)
+    rows = [*islice(yes, count - negatives), *islice(no, negatives)]
+    return [tables.tile_of(rows[n]) for n in rng.permutation(len(rows))]
 
 
-def _screen(run: Run, mapper: nn.Module, sample: Array) -> tuple[Exported, float]:
-    """The trained screen, and its cut."""
-    config, device = run.config, best_device()
+def _screen(run: Run, mapper: nn.Module, sample: list[Tile]) -> tuple[Exported, float]:
+    """The trained screen, and its cut.
+
+    Its tiles are read at its own resolution, as in mapping. Enlarged and shrunk again, they would blur.
+    """
+    config, device, coarse = run.config, best_device(), run.tiling.coarser(SCREEN_SHRINK)
     screen = Screen(config.classifier.backbone)
     screen.load_state_dict(mapper.state_dict(), strict=False)
     learner = Learner(weights.place(screen, device), Training(rate=3e-3), config.screen.steps, 1)
-    crops = _batches(run, SCREEN_BATCH, min(run.tiling.side, SCREEN_CROP), augment=True)
-    batches = ((shrink(tiles), masks) for tiles, masks in crops)
-    for tiles, masks in ahead(batches, config.screen.steps):
+    batches = _batches(run, SCREEN_BATCH, min(run.tiling.side, SCREEN_CROP), SCREEN_SHRINK)
+    for crops, masks in ahead(batches, config.screen.steps):
         loss = partial(cell_loss, labels=torch.tensor(masks, device=device), share=SCREEN_SHARE)
-        learner.step(to_pixels(tiles, device), loss)
+        learner.step(to_pixels(crops, device), loss)
 
     tiles = _sample(run, CALIBRATION_PIXELS, negative_share=0)
-    cells = Batched(screen.eval(), device)(shrink(tiles))
-    levels = to_levels(Batched(mapper, device)(tiles))
+    cells = Batched(screen.eval(), device)(coarse.read(tiles))
+    levels = to_levels(Batched(mapper, device)(run.tiling.read(tiles)))
     cut = calibrate(cells, levels, config.mapping, config.resolution_m**2, config.screen.recall)
-    return Exported(screen, to_int8(screen, shrink(sample))), cut
+    return Exported(screen, to_int8(screen, coarse.read(sample))), cut
 
 
 def _reviewer(run: Run, mapper: nn.Module) -> tuple[Exported, ReviewCard]:
@@ -124,7 +135,7 @@ def _reviewer(run: Run, mapper: nn.Module) -> tuple[Exported, ReviewCard]:
     side, rng = max(1, round(crop_m / config.resolution_m)), np.random.default_rng(config.seed)
     batches = (
         review_crops(tiles, masks, Batched(mapper, device), side, rng)
-        for tiles, masks in _batches(run, REVIEW_BATCH, run.tiling.side, augment=True)
+        for tiles, masks in _batches(run, REVIEW_BATCH, run.tiling.side)
     )
     opinion = load_opinion(run, device, trained=False, patches=REVIEW_PATCHES)
     train_reviewer(opinion, batches, config.opinion.review_steps)
@@ -139,14 +150,15 @@ def _write(
     run: Run,
     name: str,
     mapper: nn.Module,
-    sample: Array,
+    sample: list[Tile],
     helpers: dict[str, Exported],
     about: dict[str, Any],
 ) -> Card:
     """`about` is what the card says of the helpers."""
     config = run.config
     cut = math.log(config.mapping.threshold / (1 - config.mapping.threshold))
-    int8, agreement, precisions = reduce_precision(mapper, sample, lambda x: x > cut, MIN_AGREEMENT)
+    tiles = run.tiling.read(sample)
+    int8, agreement, precisions = reduce_precision(mapper, tiles, lambda x: x > cut, MIN_AGREEMENT)
     networks = {"mapper": Exported(mapper, int8)} | helpers
     checksums = {}
     for role, exported in networks.items():

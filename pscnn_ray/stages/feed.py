@@ -8,7 +8,7 @@ import numpy as np
 
 from pscnn_ray.imagery.tiles import Tiling
 from pscnn_ray.iterate import chunked
-from pscnn_ray.method.arrays import PANEL, Array
+from pscnn_ray.method.arrays import PANEL, STRIDE, Array
 from pscnn_ray.method.edges import EDGE_SHARE, cut_by_edge
 from pscnn_ray.method.rare_arrays import make_rarer
 from pscnn_ray.method.views import jitter, random_views
@@ -75,16 +75,21 @@ def labelled_batches(
     side: int,
     rng: np.random.Generator,
     augment: bool,
+    shrink: int = 1,
 ) -> Iterator[tuple[Array, Array]]:
-    """Tiles and pixel labels, cropped to `side`. `sizes` counts the positives and the negatives."""
+    """Tiles and pixel labels, cropped to `side`. `sizes` counts the positives and the negatives.
+
+    `pixels` are `shrink` times coarser than the stored labels.
+    """
+    cell = STRIDE // shrink
     while True:
         rows = [*islice(positives, sizes[0]), *islice(negatives, sizes[1])]
         blank = np.zeros((pixels.tiling.side,) * 2, np.uint8)
-        labels = [tables.image_of(row) if "mask" in row else blank for row in rows]
+        labels = [tables.image_of(row)[::shrink, ::shrink] if "mask" in row else blank for row in rows]
         crops = [_crop(*pair, side, rng) for pair in zip(pixels(rows), labels, strict=True)]
         if augment:
             crops = [make_rarer(*crop, pixels.tiling.resolution_m, rng) for crop in crops]
-            crops = [cut_by_edge(*crop, rng) if rng.random() < EDGE_SHARE else crop for crop in crops]
+            crops = [cut_by_edge(*c, cell, rng) if rng.random() < EDGE_SHARE else c for c in crops]
         tiles, masks = (np.stack(column) for column in zip(*crops, strict=True))
         if augment:
             tiles, masks = random_views(rng, tiles, masks)

@@ -1,3 +1,5 @@
+from itertools import repeat
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +10,9 @@ from pscnn_ray.imagery.source import Source, inspect
 from pscnn_ray.imagery.tiles import Tile, Tiling
 from pscnn_ray.imagery.windows import Window, centred
 from pscnn_ray.options import ImageOptions
+from pscnn_ray.stages.feed import Pixels, labelled_batches
 from pscnn_ray.stages.map import plan
+from pscnn_ray.store.tables import tile_row
 from tests.support import save, scene
 
 
@@ -44,3 +48,13 @@ def test_a_panel_has_one_size_in_a_tile_at_any_resolution(gsd, tmp_path):
     path = save(tmp_path / "a.tif", scene(side, side, [(0, 0, panel, panel)])[0], None, None)
     (tile,) = Tiling(0.15, 128).read([Tile.whole(inspect(path, ImageOptions(gsd=gsd)))])
     assert (tile[..., 2] > 150).sum() == pytest.approx(40 * 40, abs=2)
+
+
+def test_the_screen_learns_from_pixels_as_sharp_as_mapping_shows_it(tmp_path):
+    pixels, mask = scene(64, 64, [(10, 20, 12, 30)])
+    tile = Tile.whole(inspect(save(tmp_path / "a.tif", pixels), ImageOptions()))
+    row = tile_row(tile, height=128, width=128, mask=mask.repeat(2, 0).repeat(2, 1).tobytes())
+    coarse, rng = Pixels(Tiling(0.15, 128).coarser(2)), np.random.default_rng(0)
+    tiles, labels = next(labelled_batches(repeat(row), iter(()), (1, 0), coarse, 64, rng, False, 2))
+    np.testing.assert_array_equal(tiles[0], pixels)
+    np.testing.assert_array_equal(labels[0], mask)

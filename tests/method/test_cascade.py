@@ -75,7 +75,18 @@ def test_a_glance_dismisses_the_screens_false_alarms_and_keeps_its_faint_finds()
 
     levels = Cascade(mapper, lambda _: cells, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
     np.testing.assert_array_equal(levels > 127, mask)
-    assert sides == [32] * 25 + [64]
+    assert sides == [32] * 25 + [80]
+
+
+@pytest.mark.parametrize("turns", range(4))
+@pytest.mark.parametrize("peak", [2, 9])
+def test_a_long_array_is_followed_from_the_screens_one_peak_to_its_far_end(peak, turns):
+    pixels, mask = (np.rot90(image, turns) for image in scene(400, 400, [(102, 40, 9, 320)]))
+    cells = np.full((52, 52), -9.0)
+    cells[13:15, 6:46] = np.linspace(0.1, 1, 40)
+    cells[13, 45] = peak
+    cascade = Cascade(blueness, lambda _: np.rot90(cells, turns)[None], 0, 0.15)
+    np.testing.assert_array_equal(cascade(pixels, np.zeros_like(mask), STEPS) > 127, mask)
 
 
 @pytest.mark.parametrize(("screened", "upper", "lower"), [(1, 127, 127), (9, 255, 0)])

@@ -13,7 +13,7 @@ def test_an_edge_repeats_one_row_for_a_cell_and_the_label_follows(seed, side, pl
     rows, columns = np.indices(label.shape, np.uint8)
     tile = np.dstack([rows, columns, label])
 
-    cut, its_label = cut_by_edge(tile, label, np.random.default_rng(seed))
+    cut, its_label = cut_by_edge(tile, label, 16, np.random.default_rng(seed))
 
     assert cut.shape == tile.shape
     np.testing.assert_array_equal(its_label, cut[..., 2])
