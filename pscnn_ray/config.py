@@ -158,16 +158,18 @@ class ScreenSettings(Section):
 
 
 class MappingSettings(Section):
-    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.25
     """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are dropped."""
-    min_confidence: Share = 0.54
+    min_confidence: Share = 0.57
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
-    review_below: Share = 0.84
+    review_below: Share = 0.85
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.997
+    min_support: Share = 0.9985
     """Those are dropped unless it and the mapper together give them this. It overstates their odds."""
+    shadow_below: Share = 0.7
+    """An array's fringe is cut off where it has under this share of its brightness. 0 cuts none."""
 
     def keeps(self, area_m2: float, confidence: float) -> bool:
         return area_m2 >= self.min_area_m2 and confidence >= self.min_confidence

@@ -40,6 +40,7 @@ _PAPER: dict[str, Any] = {
     "mapping.threshold": 0.5,
     "mapping.min_area_m2": 0.0,
     "mapping.min_confidence": 0.0,
+    "mapping.shadow_below": 0.0,
 }
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -8,8 +8,10 @@ from itertools import product
 import cv2
 import numpy as np
 
+from pscnn_ray.config import MappingSettings
 from pscnn_ray.method.arrays import STRIDE, Array, Predict, Region, resize, round_up, to_levels
 from pscnn_ray.method.review import Review
+from pscnn_ray.method.shadows import trim_shadows
 from pscnn_ray.method.views import north_up_view, unview, view
 
 SCREEN_SHRINK = 2
@@ -40,6 +42,7 @@ class Cascade:
     screen_cut: float
     resolution_m: float
     review: Review | None = None
+    rule: MappingSettings | None = None
 
     def __call__(self, pixels: Array, skipped: Array, steps: Array) -> Array:
         """Probabilities as bytes. `steps` are the metres (east, north) of a pixel across and down.
@@ -64,6 +67,8 @@ class Cascade:
         levels = resize(levels[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *skipped.shape)
         if self.review:
             self.review(pixels, levels, skipped, pixel_m)
+        if self.rule and self.rule.shadow_below:
+            trim_shadows(pixels, levels, self.rule, pixel_m)
         return np.asarray(unview(levels[None], turn)[0])
 
     def _map_flagged(self, pixels: "_Enlarged", cells: Array, screened: Array) -> Array:

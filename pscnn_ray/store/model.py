@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, ValidationError
 
 from pscnn_ray import files
-from pscnn_ray.config import Backbone, MappingSettings, Section
+from pscnn_ray.config import Backbone, MappingSettings, Section, Share
 from pscnn_ray.errors import InputError
 from pscnn_ray.method.arrays import Array, Predict
 from pscnn_ray.method.cascade import Cascade
@@ -37,6 +37,8 @@ class Card(MappingSettings):
     preprocessing: Literal["rgb-uint8"] = "rgb-uint8"
     """The networks take bytes, and normalise them themselves."""
     training_gsd: PositiveFloat
+    shadow_below: Share = 0
+    """A model that doesn't name it maps as it always has."""
     screen_cut: float | None = None
     review: ReviewCard | None = None
     precisions: tuple[str, ...] = ()
@@ -105,7 +107,7 @@ def load_cascade(model: Model, precision: Precision, gpu: bool, threads: int) ->
     if card.review:
         opinion, _ = load("opinion", card.review.precisions)
         review = Review(opinion, card.review.crop_m, card, card.review.near_m)
-    return Cascade(mapper, screen, card.screen_cut or 0.0, card.resolution_m, review), used
+    return Cascade(mapper, screen, card.screen_cut or 0.0, card.resolution_m, review, card), used
 
 
 def _in_torch(
