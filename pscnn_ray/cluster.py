@@ -21,6 +21,8 @@ Result = TypeVar("Result")
 Worker = Callable[[Any], object]
 RETRIES = 20
 TASKS_PER_CPU = 4
+TASKS_AHEAD = 32
+"""For each worker. Ray ends one that waits behind a slow task, and its successor must import torch."""
 SHARED_DISK = "PSCNN_SHARED_DISK"
 
 
@@ -100,7 +102,7 @@ def spread(
     running = []
     for item in items:
         running.append(task.remote(request.threads, function, item, *stored))
-        if len(running) > 2 * request.workers:
+        if len(running) > TASKS_AHEAD * request.workers:
             yield _get(running.pop(0))
     yield from map(_get, running)
 
