@@ -118,7 +118,7 @@ class MapperSettings(Training):
     negative_share: Annotated[float, Field(ge=0, lt=1)] = 7 / 16
     """The share of a batch that has no panels. With none, a network paints the whole city."""
     augment: bool = True
-    """Flips, turns, colour jitter, edges, and arrays made small or glaring. The paper uses none."""
+    """Flips, turns, colour jitter, edges, and small, glaring or faint arrays. The paper uses none."""
     crop_m: PositiveFloat | None = 14.4
     """Larger tiles are cropped to this, so that a step costs the same for any tile size."""
     averaging: Annotated[float, Field(ge=0, lt=1)] = 0.99
