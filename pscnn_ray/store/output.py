@@ -14,6 +14,8 @@ from pscnn_ray.imagery.paths import OUTPUT_MARKER
 from pscnn_ray.store.lock import locked
 
 FORMAT_VERSION = 1
+KNOWN_BY_STAMP = ("labels", "imagery")
+"""Parts of a recipe that know images by path, size and time, as reading them all would take hours."""
 
 
 def write_versioned(path: str, content: dict[str, Any]) -> None:
@@ -63,8 +65,9 @@ def claim(
         elif earlier["recipe"] != recipe:
             old, new = flatten(earlier["recipe"]), flatten(recipe)
             changed = next(key for key in new | old if old.get(key) != new.get(key))
+            hint = ", or images moved or saved again since" if changed in KNOWN_BY_STAMP else ""
             raise InputError(
-                f"{out}: holds results made with other {changed.replace('.', ': ', 1)} "
+                f"{out}: holds results made with other {changed.replace('.', ': ', 1)}{hint} "
                 "(choose another --out, or replace them with --overwrite)"
             )
         files.sweep(out)

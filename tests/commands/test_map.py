@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shutil
 import subprocess
 from itertools import pairwise
@@ -226,8 +227,11 @@ def test_an_out_folder_never_serves_stale_results(model, tmp_path):
     first = map_images(tmp_path, model=model, out=out)
     (out / "notes.txt").write_text("mine")
     assert map_images(tmp_path, model=model, out=out) == first
-    with pytest.raises(InputError, match=r"other options: tilt .*--overwrite"):
+    with pytest.raises(InputError, match=r"other options: tilt \(.*--overwrite"):
         map_images(tmp_path, model=model, out=out, tilt=5)
+    os.utime(tmp_path / "a.tif", (0, 0))
+    with pytest.raises(InputError, match="images moved or saved again"):
+        map_images(tmp_path, model=model, out=out)
     save(tmp_path / "a.tif", scene(boxes=())[0])
     with pytest.raises(InputError, match="other imagery"):
         map_images(tmp_path, model=model, out=out)
