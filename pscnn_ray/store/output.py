@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -63,15 +64,20 @@ def claim(
                     files.remove(f"{out}/{name}")
             write_versioned(marker, {"recipe": recipe, "owned": list(owned)})
         elif earlier["recipe"] != recipe:
-            old, new = flatten(earlier["recipe"]), flatten(recipe)
-            changed = next(key for key in new | old if old.get(key) != new.get(key))
-            hint = ", or images moved or saved again since" if changed in KNOWN_BY_STAMP else ""
-            raise InputError(
-                f"{out}: holds results made with other {changed.replace('.', ': ', 1)}{hint} "
-                "(choose another --out, or replace them with --overwrite)"
-            )
+            raise InputError(f"{out}: {_difference(flatten(earlier['recipe']), flatten(recipe))}")
         files.sweep(out)
         yield
+
+
+def _difference(old: dict[str, Any], new: dict[str, Any]) -> str:
+    changed = next(key for key in new | old if old.get(key) != new.get(key))
+    hint = ", or images moved or saved again since" if changed in KNOWN_BY_STAMP else ""
+    fixes = "choose another --out, or replace them with --overwrite"
+    part, _, key = changed.partition(".")
+    # After an upgrade that changes a default, the user has never seen the old value.
+    if part == "settings" and changed in old and changed in new:
+        fixes = f"go on with --set {shlex.quote(f'{key}={json.dumps(old[changed])}')}, {fixes}"
+    return f"holds results made with other {changed.replace('.', ': ', 1)}{hint} ({fixes})"
 
 
 def release(out: str) -> None:

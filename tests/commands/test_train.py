@@ -1,4 +1,6 @@
 import json
+import re
+import shlex
 import shutil
 
 import numpy as np
@@ -61,10 +63,12 @@ def test_the_model_finds_the_towns_panels_in_any_precision(run, town, tmp_path):
 def test_the_same_command_is_done_and_another_is_refused(run, train_arguments):
     before = (run / "model/mapper.safetensors").stat().st_mtime_ns
     assert "Mining:" in pscnn("train", *train_arguments, "--out", run).stdout
-    assert (
-        "other settings: seed"
-        in pscnn("train", *train_arguments, "--set", "seed=1", "--out", run, code=2).stderr
-    )
+    for other in ("seed=1", "mining.layers=[layer1]", "classifier.weights=mine", "mapper.rate=1e-05"):
+        command = ["train", *train_arguments, "--out", run, "--set", other]
+        refusal = pscnn(*command, code=2).stderr
+        assert f"other settings: {other.partition('=')[0]}" in refusal
+        [advice] = re.findall(r"go on with (--set .*), choose", refusal)
+        assert "Mining:" in pscnn(*command, *shlex.split(advice)).stdout
     assert (run / "model/mapper.safetensors").stat().st_mtime_ns == before
 
 
