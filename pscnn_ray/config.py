@@ -151,7 +151,7 @@ class CorrectionSettings(Section):
 
 
 class ScreenSettings(Section):
-    steps: NonNegativeInt = 4000
+    steps: NonNegativeInt = 10000
     """Training steps of the small network that tells mapping where to look. 0 looks everywhere."""
     recall: Share = 0.96
     """The share that it must let through of the arrays that the mapper finds in the run's tiles."""

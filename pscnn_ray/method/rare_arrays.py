@@ -16,14 +16,14 @@ ROOF_SIGMA = 40.0
 
 
 def make_rarer(
-    tile: Array, label: Array, resolution_m: float, rng: np.random.Generator
+    tile: Array, label: Array, resolution_m: float, rng: np.random.Generator, often: float = 1
 ) -> tuple[Array, Array]:
-    """About half of the tiles with panels come back as they are."""
+    """About half of the tiles with panels come back as they are. `often` scales each change's share."""
     if PANEL not in label:
         return tile, label
-    if rng.random() < FAINT_SHARE:
+    if rng.random() < often * FAINT_SHARE:
         tile = camouflage(tile, label, resolution_m, rng)
-    if (draw := rng.random()) >= TRIMMED_SHARE + GLARING_SHARE:
+    if (draw := rng.random() / often) >= TRIMMED_SHARE + GLARING_SHARE:
         return tile, label
     return (trim if draw < TRIMMED_SHARE else glare)(tile, label, resolution_m, rng)
 

@@ -44,6 +44,8 @@ SCREEN_CROP = 5 * STRIDE
 """The screen sees little around a cell, so whole tiles would teach it little more."""
 SCREEN_SHARE = 0.1
 """Of a cell, to count as panel."""
+SCREEN_RARE = 0.4
+"""It gets this share of the mapper's rare arrays. With all of them, it flags more bare roofs."""
 
 
 class Exported(NamedTuple):
@@ -91,11 +93,11 @@ def _rows(run: Run, rng: np.random.Generator) -> tuple[Iterator[Row], Iterator[R
 
 
 def _batches(
-    run: Run, sizes: tuple[int, int], side: int, shrink: int = 1
+    run: Run, sizes: tuple[int, int], side: int, shrink: int = 1, rare: float = 1
 ) -> Iterator[tuple[Array, Array]]:
     rng = np.random.default_rng([run.config.seed, *sizes])
     pixels = Pixels(run.tiling.coarser(shrink))
-    return labelled_batches(*_rows(run, rng), sizes, pixels, side // shrink, rng, True, shrink)
+    return labelled_batches(*_rows(run, rng), sizes, pixels, side // shrink, rng, True, shrink, rare)
 
 
 def _sample(run: Run, pixels: int, negative_share: float) -> list[Tile]:
@@ -117,7 +119,7 @@ def _screen(run: Run, mapper: nn.Module, sample: list[Tile]) -> tuple[Exported, 
     screen = Screen(config.classifier.backbone)
     screen.load_state_dict(mapper.state_dict(), strict=False)
     learner = Learner(weights.place(screen, device), Training(rate=3e-3), config.screen.steps, 1)
-    batches = _batches(run, SCREEN_BATCH, min(run.tiling.side, SCREEN_CROP), SCREEN_SHRINK)
+    batches = _batches(run, SCREEN_BATCH, min(run.tiling.side, SCREEN_CROP), SCREEN_SHRINK, SCREEN_RARE)
     for crops, masks in ahead(batches, config.screen.steps):
         loss = partial(cell_loss, labels=torch.tensor(masks, device=device), share=SCREEN_SHARE)
         learner.step(to_pixels(crops, device), loss)

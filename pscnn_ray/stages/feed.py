@@ -76,10 +76,11 @@ def labelled_batches(
     rng: np.random.Generator,
     augment: bool,
     shrink: int = 1,
+    rare: float = 1,
 ) -> Iterator[tuple[Array, Array]]:
     """Tiles and pixel labels, cropped to `side`. `sizes` counts the positives and the negatives.
 
-    `pixels` are `shrink` times coarser than the stored labels.
+    `pixels` are `shrink` times coarser than the stored labels. `rare` scales the share of rare arrays.
     """
     cell = STRIDE // shrink
     while True:
@@ -88,7 +89,7 @@ def labelled_batches(
         labels = [tables.image_of(row)[::shrink, ::shrink] if "mask" in row else blank for row in rows]
         crops = [_crop(*pair, side, rng) for pair in zip(pixels(rows), labels, strict=True)]
         if augment:
-            crops = [make_rarer(*crop, pixels.tiling.resolution_m, rng) for crop in crops]
+            crops = [make_rarer(*crop, pixels.tiling.resolution_m, rng, rare) for crop in crops]
             crops = [cut_by_edge(*c, cell, rng) if rng.random() < EDGE_SHARE else c for c in crops]
         tiles, masks = (np.stack(column) for column in zip(*crops, strict=True))
         if augment:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -71,3 +72,10 @@ def test_a_tile_of_one_kind_keeps_its_label_and_no_input_is_changed(seed, kind):
     np.testing.assert_array_equal(its_label, label)
     assert made.dtype == its_label.dtype == np.uint8
     assert kind == PANEL or (made == tile).all()
+
+
+@pytest.mark.parametrize(("often", "changed"), [(1, 0.54), (0.4, 0.24)])
+def test_rare_arrays_are_made_as_often_as_asked(often, changed):
+    (tile, label), rng = roof_with_an_array(0.3), np.random.default_rng(0)
+    made = [make_rarer(tile, label, 0.3, rng, often)[0] is not tile for _ in range(600)]
+    assert np.mean(made) == pytest.approx(changed, abs=0.05)
