@@ -166,7 +166,7 @@ class MappingSettings(Section):
     """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
     review_below: Share = 0.85
     """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
-    min_support: Share = 0.9985
+    min_support: Share = 0.996
     """Those are dropped unless it and the mapper together give them this. It overstates their odds."""
     shadow_below: Share = 0.7
     """An array's fringe is cut off where it has under this share of its brightness. 0 cuts none."""

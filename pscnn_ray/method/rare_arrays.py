@@ -19,7 +19,7 @@ def make_rarer(
     tile: Array, label: Array, resolution_m: float, rng: np.random.Generator, often: float = 1
 ) -> tuple[Array, Array]:
     """About half of the tiles with panels come back as they are. `often` scales each change's share."""
-    if PANEL not in label:
+    if not often or PANEL not in label:
         return tile, label
     if rng.random() < often * FAINT_SHARE:
         tile = camouflage(tile, label, resolution_m, rng)

@@ -93,7 +93,7 @@ def _rows(run: Run, rng: np.random.Generator) -> tuple[Iterator[Row], Iterator[R
 
 
 def _batches(
-    run: Run, sizes: tuple[int, int], side: int, shrink: int = 1, rare: float = 1
+    run: Run, sizes: tuple[int, int], side: int, shrink: int, rare: float
 ) -> Iterator[tuple[Array, Array]]:
     rng = np.random.default_rng([run.config.seed, *sizes])
     pixels = Pixels(run.tiling.coarser(shrink))
@@ -137,7 +137,8 @@ def _reviewer(run: Run, mapper: nn.Module) -> tuple[Exported, ReviewCard]:
     side, rng = max(1, round(crop_m / config.resolution_m)), np.random.default_rng(config.seed)
     batches = (
         review_crops(tiles, masks, Batched(mapper, device), side, rng)
-        for tiles, masks in _batches(run, REVIEW_BATCH, run.tiling.side)
+        # It judges real arrays better for never having seen painted ones.
+        for tiles, masks in _batches(run, REVIEW_BATCH, run.tiling.side, shrink=1, rare=0)
     )
     opinion = load_opinion(run, device, trained=False, patches=REVIEW_PATCHES)
     train_reviewer(opinion, batches, config.opinion.review_steps)

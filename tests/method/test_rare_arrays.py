@@ -74,7 +74,7 @@ def test_a_tile_of_one_kind_keeps_its_label_and_no_input_is_changed(seed, kind):
     assert kind == PANEL or (made == tile).all()
 
 
-@pytest.mark.parametrize(("often", "changed"), [(1, 0.54), (0.4, 0.24)])
+@pytest.mark.parametrize(("often", "changed"), [(1, 0.54), (0.4, 0.24), (0, 0)])
 def test_rare_arrays_are_made_as_often_as_asked(often, changed):
     (tile, label), rng = roof_with_an_array(0.3), np.random.default_rng(0)
     made = [make_rarer(tile, label, 0.3, rng, often)[0] is not tile for _ in range(600)]
