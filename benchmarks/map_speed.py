@@ -16,9 +16,9 @@ from measure import GSD, pscnn, read_json, read_split, show, squares, write_mosa
 from rasterio.windows import Window
 
 from pscnn_ray import load_model
+from pscnn_ray.arrays import Predict
 from pscnn_ray.imagery.tiles import BLOCK
-from pscnn_ray.launch import cores
-from pscnn_ray.method.arrays import Predict
+from pscnn_ray.runtime.launch import cores
 from pscnn_ray.store.model import load_cascade
 
 SAMPLED_BLOCKS = 16

@@ -4,9 +4,9 @@ import shutil
 import sys
 from pathlib import Path
 
-from pscnn_ray.cluster import Cluster
+from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.source import inspect
-from pscnn_ray.options import ImageOptions
+from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store import tables
 from pscnn_ray.store.run import Run
 
@@ -26,17 +26,17 @@ def main(stage: str, folder: str, *imagery: str) -> None:
     with Cluster(None, folder, []) as cluster:
         cluster.start()
         if stage == "mine":
-            from pscnn_ray.stages.mine import mine
+            from pscnn_ray.training.mine import mine
 
             run.record(
                 "mining", mine(cluster, run, [inspect(path, ImageOptions()) for path in imagery])[0]
             )
         else:
-            from pscnn_ray.method.unet import build_mapper
-            from pscnn_ray.stages.correct import correct_labels
+            from pscnn_ray.networks.unet import build_unet
+            from pscnn_ray.training.correct import correct_labels
 
             config = run.config
-            network = build_mapper(
+            network = build_unet(
                 config.mapper.architecture, config.classifier.backbone, config.mapper.width
             )
             run.record("correction", correct_labels(run, network.eval(), 1, cluster.capacity.tasks()))

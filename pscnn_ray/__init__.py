@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from pscnn_ray.errors import InputError
 
 if TYPE_CHECKING:
+    from pscnn_ray.commands.evaluate import compare, evaluate
+    from pscnn_ray.commands.map import map_images
+    from pscnn_ray.commands.train import train
     from pscnn_ray.config import Config
-    from pscnn_ray.mapping import map_images
-    from pscnn_ray.pipeline import train
-    from pscnn_ray.scoring import compare, evaluate
     from pscnn_ray.store.model import load_model
 
 __version__ = "0.1.0"
@@ -17,11 +17,11 @@ __all__ = ["Config", "InputError", "compare", "evaluate", "load_model", "map_ima
 
 _HOMES = {
     "Config": "config",
-    "compare": "scoring",
-    "evaluate": "scoring",
+    "compare": "commands.evaluate",
+    "evaluate": "commands.evaluate",
     "load_model": "store.model",
-    "map_images": "mapping",
-    "train": "pipeline",
+    "map_images": "commands.map",
+    "train": "commands.train",
 }
 
 

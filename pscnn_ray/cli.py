@@ -14,9 +14,9 @@ from typer import Argument, Option
 
 import pscnn_ray
 from pscnn_ray import InputError, files
-from pscnn_ray.config import Config, describe
-from pscnn_ray.options import MapOptions, Precision
-from pscnn_ray.text import parse_setting, read_settings
+from pscnn_ray.commands.settings import parse_setting, read_settings
+from pscnn_ray.config import Config, Precision, describe
+from pscnn_ray.mapping.options import MapOptions
 
 app = typer.Typer(
     help="Map solar panels in aerial imagery from yes/no tile labels. Every path may be local or s3://.",
@@ -75,7 +75,7 @@ def _options(
 @app.command(epilog=_example("demo --out pscnn-demo"))
 def demo(out: Out = "pscnn-demo", overwrite: Overwrite = False, address: Address = None) -> None:
     """Train, map and score on a synthetic town."""
-    from pscnn_ray.demo import demo
+    from pscnn_ray.commands.demo import demo
 
     demo(_lasting(out), overwrite, address)
 

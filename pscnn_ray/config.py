@@ -12,6 +12,7 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    StringConstraints,
     ValidationError,
     model_validator,
 )
@@ -20,6 +21,7 @@ from pscnn_ray.errors import InputError
 from pscnn_ray.presets import PRESETS
 
 Backbone = Literal["resnet18", "vgg16", "tiny"]
+Precision = Literal["auto", "int8", "bfloat16", "float16", "float32"]
 
 _RESNET_LAYERS = ("stem", "layer1", "layer2", "layer3", "layer4")
 LAYERS: dict[Backbone, tuple[str, ...]] = {
@@ -37,6 +39,7 @@ def _rising(interval: tuple[float, float]) -> tuple[float, float]:
 
 
 Share = Annotated[float, Field(ge=0, le=1)]
+Weights = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 Interval = Annotated[tuple[float, float], AfterValidator(_rising)]
 
 
@@ -44,6 +47,18 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
+
+
+class Options(Section):
+    """Settings that the command line takes as flags."""
+
+    def __init__(self, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            flag = "--" + str(problem["loc"][0]).replace("_", "-")
+            raise InputError(f"{flag} {problem['input']}: {problem['msg']}") from None
 
 
 class Training(Section):
@@ -66,7 +81,7 @@ class Training(Section):
 class ClassifierSettings(Training):
     backbone: Backbone = "resnet18"
     """The convolutional layers. `tiny` has no pretrained weights."""
-    weights: str | None = "timm/resnet18.a1_in1k"
+    weights: Weights | None = "timm/resnet18.a1_in1k"
     """A Hugging Face name, `torchvision/vgg16`, a file or a folder. `null` starts from scratch."""
     frozen_stages: Annotated[int, Field(ge=0, le=5)] = 2
     """So many of the five stages keep their pretrained weights, which makes training faster."""
@@ -78,8 +93,8 @@ class ClassifierSettings(Training):
     """How long the classifier trains."""
 
 
-class OpinionSettings(Section):
-    weights: str | None = "facebook/dinov2-small"
+class Dinov2Settings(Section):
+    weights: Weights | None = "facebook/dinov2-small"
     """A DINOv2 model, by Hugging Face name or folder. `null` does without a second opinion."""
     patch_m: PositiveFloat = 1.2
     """The ground that one patch covers."""
@@ -106,7 +121,7 @@ class MiningSettings(Section):
     """Pixels between this share of Otsu's cut and the cut stay out of the loss. 1 leaves none out."""
 
 
-class MapperSettings(Training):
+class UNetSettings(Training):
     architecture: Literal["encoder", "unet"] = "encoder"
     """A U-Net on the classifier's own layers, or the paper's U-Net from scratch."""
     width: PositiveInt = 16
@@ -150,7 +165,7 @@ class CorrectionSettings(Section):
     """`arrays`: with support below the first number an array is erased; above the second, accepted."""
 
 
-class ScreenSettings(Section):
+class ProposalSettings(Section):
     steps: NonNegativeInt = 10000
     """Training steps of the small network that tells mapping where to look. 0 looks everywhere."""
     recall: Share = 0.96
@@ -189,11 +204,11 @@ class Config(Section):
     workers: PositiveInt | None = None
     """DDP workers. `null` is one for each GPU, up to four, or one on CPUs."""
     classifier: ClassifierSettings = ClassifierSettings()
-    opinion: OpinionSettings = OpinionSettings()
+    opinion: Dinov2Settings = Dinov2Settings()
     mining: MiningSettings = MiningSettings()
-    mapper: MapperSettings = MapperSettings()
+    mapper: UNetSettings = UNetSettings()
     correction: CorrectionSettings = CorrectionSettings()
-    screen: ScreenSettings = ScreenSettings()
+    screen: ProposalSettings = ProposalSettings()
     mapping: MappingSettings = MappingSettings()
 
     @model_validator(mode="after")

@@ -10,11 +10,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import fsspec
 
 from pscnn_ray.errors import InputError
 
 PathLike = str | os.PathLike[str]
+MAX_TABLE_BYTES = 256 * 2**20
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+"""Among more code pages, a table with one accent is often taken for the wrong one."""
 
 
 def is_remote(path: str) -> bool:
@@ -105,6 +109,14 @@ def read(path: str, limit: int | None = None) -> bytes:
         return bytes(filesystem(path).cat_file(path))
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         raise InputError(f"{path}: there is no such file (check the path)") from None
+
+
+def read_text(path: str) -> str:
+    data = read(path, MAX_TABLE_BYTES)
+    text = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
+    if text is None or "\0" in str(text):
+        raise InputError(f"{path}: is not text that can be read (save it as UTF-8; a sheet as CSV)")
+    return str(text)
 
 
 def write(path: str, data: bytes) -> None:

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 from pscnn_ray.imagery.town import write_town
-from pscnn_ray.launch import QUIET
+from pscnn_ray.runtime.launch import QUIET
 from tests.support import BRIEF, colour_model, pscnn
 
 os.environ.update(QUIET, AWS_EC2_METADATA_DISABLED="true")
@@ -44,3 +44,20 @@ def compared(run, town, tmp_path_factory):
     out = tmp_path_factory.mktemp("compared")
     pscnn("compare", "--run", run, "--images", town / "images", "--truth", town / "truth", "--out", out)
     return out
+
+
+@pytest.fixture(scope="session")
+def dinov2(tmp_path_factory):
+    """The library's DINOv2 with random weights, and those as it publishes them."""
+    import torch
+    from transformers import Dinov2Config, Dinov2Model
+
+    from pscnn_ray.store import weights
+
+    torch.manual_seed(0)
+    shape = {"hidden_size": 128, "num_attention_heads": 2, "num_hidden_layers": 3, "image_size": 70}
+    network = Dinov2Model(Dinov2Config(**shape)).eval().requires_grad_(False)
+    for parameter in network.parameters():
+        parameter += 0.1 * torch.randn_like(parameter)
+    network.save_pretrained(folder := tmp_path_factory.mktemp("dinov2"))
+    return network, weights.pretrained(str(folder))

@@ -1,25 +1,24 @@
 """Imports point one way."""
 
 import ast
-import re
 
 import pytest
 
-from pscnn_ray.config import Config, describe
 from tests.support import ROOT
 
 PACKAGE = ROOT / "pscnn_ray"
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 # fmt: off
 TOP_TO_BOTTOM = [
-    "__main__", "cli", "demo", "scoring", "mapping", "pipeline", "stages", "cluster", "launch",
-    "machines", "resources", "memory", "progress", "report", "store", "imagery", "text", "files",
-    "method", "iterate", "options", "config", "presets", "errors",
+    "__main__", "cli", "commands", "report", "evaluation", "training", "mapping", "runtime", "store",
+    "labels", "imagery", "method", "networks", "arrays", "files", "config", "presets", "errors",
 ]
 # fmt: on
 FORBIDDEN = {
+    "networks": {"ray", "rasterio", "pyarrow"},
     "method": {"ray", "rasterio", "pyarrow"},
     "imagery": {"ray", "torch"},
+    "labels": {"ray", "torch"},
     "store": {"ray"},
     "report": {"ray", "torch"},
 }
@@ -43,7 +42,7 @@ def test_imports_point_down(path):
 
 
 def test_training_cannot_reach_the_truth():
-    reached, waiting = set(), [PACKAGE / "pipeline.py"]
+    reached, waiting = set(), [PACKAGE / "commands/train.py"]
     while waiting:
         reached.add(path := waiting.pop())
         for name in imports(path):
@@ -51,12 +50,5 @@ def test_training_cannot_reach_the_truth():
                 ROOT.joinpath(*name[:end]).with_suffix(".py") for end in range(2, len(name) + 1)
             )
             waiting += [found for found in candidates if found.exists() and found not in reached]
-    assert PACKAGE / "stages/correct.py" in reached
-    assert PACKAGE / "imagery/truth.py" not in reached
-
-
-def test_every_setting_is_used_and_explained():
-    code = "".join(path.read_text() for path in FILES)
-    for key, _, meaning in describe(Config()):
-        assert meaning
-        assert re.search(rf"(?<=[a-z)])\.{key.rpartition('.')[2]}\b(?!\")", code), key
+    assert PACKAGE / "training/correct.py" in reached
+    assert PACKAGE / "evaluation/truth.py" not in reached

@@ -8,10 +8,10 @@ import rasterio.shutil
 from rasterio.transform import Affine
 
 from pscnn_ray import files
+from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.gdal import SETTINGS
 from pscnn_ray.imagery.grid import IDENTITY, Grid
 from pscnn_ray.imagery.windows import Window
-from pscnn_ray.method.arrays import Array
 
 
 def write_cog(

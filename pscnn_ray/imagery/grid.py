@@ -8,7 +8,7 @@ import pyproj
 import shapely
 from numpy.typing import ArrayLike
 
-from pscnn_ray.method.arrays import Array
+from pscnn_ray.arrays import Array
 
 LON_LAT = "EPSG:4326"
 METRES_PER_DEGREE = 111_320

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
-from pscnn_ray.text import readings
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".j2k", ".vrt", ".png", ".jpg", ".jpeg")
 LIST_SUFFIXES = (".txt", ".lst", ".list")
@@ -58,7 +57,7 @@ def _images_among(stamps: dict[str, str], root: str) -> dict[str, str]:
 
 def _listed(path: str) -> dict[str, str]:
     found: dict[str, str] = {}
-    for line in readings(path)[0].splitlines():
+    for line in files.read_text(path).splitlines():
         if (entry := line.strip().strip('"').replace("\\", "/")) and not entry.startswith("#"):
             target = files.resolve(entry, os.path.dirname(path))
             if not files.exists(target) and files.exists(files.resolve(entry)):

@@ -4,10 +4,10 @@ import cv2
 import numpy as np
 from rasterio.enums import MaskFlags
 
+from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.gdal import Dataset
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import Window
-from pscnn_ray.method.arrays import Array
 
 
 def read(dataset: Dataset, source: Source, window: Window) -> tuple[Array, Array]:

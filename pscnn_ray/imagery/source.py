@@ -11,12 +11,11 @@ import pyproj
 from rasterio.enums import MaskFlags
 
 from pscnn_ray import files
+from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.gdal import Dataset, opened
 from pscnn_ray.imagery.grid import IDENTITY, Grid
-from pscnn_ray.method.arrays import Array
-from pscnn_ray.options import ImageOptions
-from pscnn_ray.text import readings
+from pscnn_ray.imagery.options import ImageOptions
 
 MAX_UNSTREAMED_PIXELS = 400_000_000
 """PNG and JPEG decode from the top for every window, and an image is scored whole."""
@@ -96,7 +95,7 @@ def _crs(path: str, dataset: Dataset, options: ImageOptions) -> str | None:
     if own:
         return str(own)
     for side_file in (os.path.splitext(path)[0] + suffix for suffix in (".prj", ".PRJ")):
-        if files.exists(side_file) and (named := standard_crs(readings(side_file)[0])):
+        if files.exists(side_file) and (named := standard_crs(files.read_text(side_file))):
             return named
     if options.crs and not standard_crs(options.crs):
         raise InputError(f'--crs "{options.crs}" is no coordinate system (write it as EPSG:25832)')

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pscnn_ray import files
+from pscnn_ray.arrays import Array, mirror_pad, resize
 from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.raster import read
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import Window, filled, partition
-from pscnn_ray.method.arrays import Array, mirror_pad, resize
 
 BLOCK = 2048
 """The side of the largest window that is read at once."""

@@ -8,8 +8,8 @@ import rasterio
 from rasterio.transform import Affine
 
 from pscnn_ray import files
+from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.source import SYNTHETIC_TAG
-from pscnn_ray.method.arrays import Array
 
 GSD = 0.3
 CRS = "EPSG:25832"

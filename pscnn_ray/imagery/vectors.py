@@ -13,11 +13,10 @@ import pyogrio
 import shapely
 
 from pscnn_ray import files
+from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.grid import LON_LAT
 from pscnn_ray.imagery.source import standard_crs
-from pscnn_ray.method.arrays import Array
-from pscnn_ray.text import MAX_TEXT_BYTES, readings
 
 VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".parquet")
 
@@ -32,16 +31,16 @@ def read_features(path: str) -> Features:
     stem, suffix = os.path.splitext(path)
     try:
         if suffix.lower() == ".parquet":
-            return _geoparquet(files.read(path, MAX_TEXT_BYTES))
+            return _geoparquet(files.read(path, files.MAX_TABLE_BYTES))
         if suffix.lower() in (".geojson", ".json"):
-            return _layer(path, readings(path)[0].encode())
+            return _layer(path, files.read_text(path).encode())
         if files.is_remote(path) and suffix.lower() == ".shp":
             with tempfile.TemporaryDirectory() as folder:
                 for sibling in files.listing(os.path.dirname(path)):
                     if os.path.splitext(sibling)[0] == stem:
                         files.write(f"{folder}/{os.path.basename(sibling)}", files.read(sibling))
                 return _layer(path, f"{folder}/{os.path.basename(path)}")
-        data = files.read(path, MAX_TEXT_BYTES)
+        data = files.read(path, files.MAX_TABLE_BYTES)
         return _layer(path, data if files.is_remote(path) else path)
     except (RuntimeError, KeyError, TypeError, pa.ArrowInvalid, shapely.errors.GEOSException):
         raise InputError(f"{path}: can't be read as a vector file (export it again)") from None

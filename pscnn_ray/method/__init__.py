@@ -1,1 +1,1 @@
-"""Arrays to arrays: networks, activation maps, losses, correction and scores. No Ray, no files."""
+"""The paper's equations and ours: arrays to arrays, with no Ray and no files."""

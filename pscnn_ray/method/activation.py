@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from pscnn_ray.method.classifier import Classifier
+from pscnn_ray.networks.classifier import Classifier
 
 
 def gradcam(features: Tensor, gradients: Tensor) -> Tensor:

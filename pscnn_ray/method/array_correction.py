@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pscnn_ray.arrays import BACKGROUND, IGNORED, PANEL, Array, components, peak_by_array, resize
 from pscnn_ray.config import CorrectionSettings
-from pscnn_ray.method.arrays import BACKGROUND, IGNORED, PANEL, Array, components, peak_by_array, resize
 from pscnn_ray.method.correction import Decision
 from pscnn_ray.method.losses import COLOUR_SIGMA
 

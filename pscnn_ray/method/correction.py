@@ -5,8 +5,8 @@ from enum import StrEnum
 import cv2
 import numpy as np
 
+from pscnn_ray.arrays import Array
 from pscnn_ray.config import CorrectionSettings
-from pscnn_ray.method.arrays import Array
 from pscnn_ray.method.pseudo_labels import otsu_cut
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pscnn_ray.method.arrays import PANEL, Array, mirror_pad
+from pscnn_ray.arrays import PANEL, Array, mirror_pad
 
 EDGE_SHARE = 0.15
 

@@ -9,7 +9,7 @@ from torch.nn.functional import (
     logsigmoid,
 )
 
-from pscnn_ray.method.arrays import BACKGROUND, PANEL
+from pscnn_ray.arrays import BACKGROUND, PANEL
 
 COLOUR_SIGMA = 10.0
 PAIRWISE_WEIGHT = 1.25

@@ -3,7 +3,7 @@
 import numpy as np
 from skimage.filters import threshold_otsu
 
-from pscnn_ray.method.arrays import IGNORED, PANEL, Array, resize
+from pscnn_ray.arrays import IGNORED, PANEL, Array, resize
 
 
 def otsu_cut(values: Array) -> float:

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from pscnn_ray.method.arrays import BACKGROUND, PANEL, Array
+from pscnn_ray.arrays import BACKGROUND, PANEL, Array
 
 TRIMMED_SHARE, GLARING_SHARE, FAINT_SHARE = 0.25, 0.09, 0.3
 PIECE_M = (1.8, 4.5)

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from pscnn_ray.method.arrays import Array, Predict
+from pscnn_ray.arrays import Array, Predict
 
 # (quarter turns, mirrored), ordered so that the first few are the most unlike each other.
 _VIEWS = ((0, False), (2, False), (1, True), (3, True), (1, False), (3, False), (0, True), (2, True))

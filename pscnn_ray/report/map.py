@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 import shapely
+from more_itertools import chunked
 
+from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.raster import read
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import Window
-from pscnn_ray.iterate import chunked
-from pscnn_ray.method.arrays import Array
 from pscnn_ray.report.overview import Overview
 from pscnn_ray.report.page import chart, outlined, picture, write_page
+from pscnn_ray.store.parts import Part, Work
 from pscnn_ray.store.tables import Row
-from pscnn_ray.store.work import Part, Work
 
 DRAWN = 15_000
 CORNERS_DRAWN = 12

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
+from pscnn_ray.arrays import Array, resize
 from pscnn_ray.imagery.grid import LON_LAT, METRES_PER_DEGREE
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import Window
-from pscnn_ray.method.arrays import Array, resize
 
 MAX_SIDE = 2800
 PAPER = 238

@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 
 from pscnn_ray import __version__, files
-from pscnn_ray.method.arrays import Array
+from pscnn_ray.arrays import Array
 
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
 OUTLINE = (255, 230, 0)

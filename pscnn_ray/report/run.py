@@ -8,8 +8,8 @@ from typing import Any
 import cv2
 import numpy as np
 
+from pscnn_ray.arrays import PANEL, Array
 from pscnn_ray.config import describe
-from pscnn_ray.method.arrays import PANEL, Array
 from pscnn_ray.method.correction import Decision
 from pscnn_ray.report.page import chart, outlined, picture, write_page
 from pscnn_ray.store import tables

@@ -6,13 +6,13 @@ from typing import Any
 import cv2
 import numpy as np
 
+from pscnn_ray.arrays import IGNORED, PANEL, Array, resize
+from pscnn_ray.evaluation.scored import Case, Scored
+from pscnn_ray.evaluation.scores import Counts, curves
 from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.raster import read
 from pscnn_ray.imagery.windows import Window
-from pscnn_ray.method.arrays import IGNORED, PANEL, Array, resize
-from pscnn_ray.method.scores import Counts, curves
 from pscnn_ray.report.page import chart, picture, write_page
-from pscnn_ray.store.scored import Case, Scored
 
 EACH = 3
 SHOWN_SIDE = 448

@@ -3,9 +3,9 @@
 import torch
 
 from pscnn_ray.errors import InputError
-from pscnn_ray.method.classifier import Classifier
-from pscnn_ray.method.dinov2 import first_layers
-from pscnn_ray.method.opinion import DEPTH, Opinion
+from pscnn_ray.networks.classifier import Classifier
+from pscnn_ray.networks.dinov2 import first_layers
+from pscnn_ray.networks.patch_classifier import DEPTH, PatchClassifier
 from pscnn_ray.store import weights
 from pscnn_ray.store.run import Run
 
@@ -25,7 +25,7 @@ def copy_pretrained(run: Run) -> None:
     weights.write(run / "checkpoints/initial_classifier.safetensors", classifier.state_dict())
     if source := run.config.opinion.weights:
         try:
-            opinion = Opinion(first_layers(weights.pretrained(source), DEPTH), patches=1)
+            opinion = PatchClassifier(first_layers(weights.pretrained(source), DEPTH), patches=1)
         except KeyError:
             raise InputError(f"{source}: holds no DINOv2 weights (check opinion.weights)") from None
         weights.write(run / "checkpoints/initial_opinion.safetensors", opinion.state_dict())
@@ -38,11 +38,13 @@ def load_classifier(run: Run, device: torch.device, trained: bool = True) -> Cla
     return classifier
 
 
-def load_opinion(
+def load_patch_classifier(
     run: Run, device: torch.device, trained: bool = True, patches: int | None = None
-) -> Opinion:
+) -> PatchClassifier:
     """For the run's tiles, unless `patches` gives the side of other crops."""
     tile_m = run.tiling.side * run.config.resolution_m
     name = "classifier/opinion" if trained else "checkpoints/initial_opinion"
     state = weights.read(run / f"{name}.safetensors")
-    return Opinion.of(state, patches or max(1, round(tile_m / run.config.opinion.patch_m))).to(device)
+    return PatchClassifier.of(state, patches or max(1, round(tile_m / run.config.opinion.patch_m))).to(
+        device
+    )

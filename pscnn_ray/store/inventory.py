@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyproj
 import shapely
+from more_itertools import chunked
 
 from pscnn_ray import files
 from pscnn_ray.imagery.grid import LON_LAT, reproject
-from pscnn_ray.iterate import chunked
 from pscnn_ray.store import tables
 from pscnn_ray.store.tables import Row
 

@@ -8,17 +8,16 @@ import numpy as np
 from pydantic import Field, PositiveFloat, ValidationError
 
 from pscnn_ray import files
-from pscnn_ray.config import Backbone, MappingSettings, Section, Share
+from pscnn_ray.arrays import Array, Predict
+from pscnn_ray.config import Backbone, MappingSettings, Precision, Section, Share
 from pscnn_ray.errors import InputError
-from pscnn_ray.method.arrays import Array, Predict
-from pscnn_ray.method.cascade import Cascade
-from pscnn_ray.method.review import Review
-from pscnn_ray.method.runtime import OnnxNetwork
-from pscnn_ray.options import Precision
+from pscnn_ray.mapping.cascade import Cascade
+from pscnn_ray.mapping.verification import Verification
+from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.store.output import read_versioned
 
 
-class ReviewCard(Section):
+class VerifierCard(Section):
     """How the second opinion is asked."""
 
     patches: int = Field(gt=0, le=64)
@@ -40,7 +39,7 @@ class Card(MappingSettings):
     shadow_below: Share = 0
     """A model that doesn't name it maps as it always has."""
     screen_cut: float | None = None
-    review: ReviewCard | None = None
+    review: VerifierCard | None = None
     precisions: tuple[str, ...] = ()
     """Reduced precisions that agreed with float32 on the run's own tiles."""
     agreement: dict[str, float] = Field(default_factory=dict)
@@ -64,8 +63,8 @@ class Model:
             raise InputError(f"pixels are {pixels.dtype} {pixels.shape} (give uint8 shaped (H, W, 3))")
         steps = np.diag([1, -1]) * (gsd or self.card.training_gsd)
         cascade, _ = load_cascade(self, "auto", gpu=False, threads=0)
-        levels = cascade(pixels, np.zeros(pixels.shape[:2], bool), steps)
-        return levels.astype(np.float32) / 255
+        probabilities = cascade(pixels, np.zeros(pixels.shape[:2], bool), steps)
+        return probabilities.astype(np.float32) / 255
 
 
 def load_model(path: files.PathLike) -> Model:
@@ -106,7 +105,7 @@ def load_cascade(model: Model, precision: Precision, gpu: bool, threads: int) ->
     review = None
     if card.review:
         opinion, _ = load("opinion", card.review.precisions)
-        review = Review(opinion, card.review.crop_m, card, card.review.near_m)
+        review = Verification(opinion, card.review.crop_m, card, card.review.near_m)
     return Cascade(mapper, screen, card.screen_cut or 0.0, card.resolution_m, review, card), used
 
 
@@ -115,10 +114,10 @@ def _in_torch(
 ) -> tuple[Predict, str]:
     import torch  # Seconds to import, which mapping in int8 never pays.
 
-    from pscnn_ray.method.devices import Batched, fast_dtype
-    from pscnn_ray.method.opinion import Opinion
-    from pscnn_ray.method.screen import Screen
-    from pscnn_ray.method.unet import build_mapper
+    from pscnn_ray.networks.devices import Batched, fast_dtype
+    from pscnn_ray.networks.patch_classifier import PatchClassifier
+    from pscnn_ray.networks.proposal import ProposalNetwork
+    from pscnn_ray.networks.unet import build_unet
     from pscnn_ray.store import weights
 
     card, device = model.card, torch.device("cuda" if gpu else "cpu")
@@ -131,12 +130,12 @@ def _in_torch(
     path = f"{model.folder}/{name}.safetensors"
     network: torch.nn.Module
     if name == "opinion" and card.review:
-        network = Opinion.of(weights.read(path), card.review.patches).to(device)
+        network = PatchClassifier.of(weights.read(path), card.review.patches).to(device)
     else:
         network = (
-            Screen(card.backbone)
+            ProposalNetwork(card.backbone)
             if name == "screen"
-            else build_mapper(card.architecture, card.backbone, card.width)
+            else build_unet(card.architecture, card.backbone, card.width)
         )
         weights.restore(network, path, device)
     return Batched(network, device, getattr(torch, precision)), precision

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pscnn_ray import files
+from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.imagery.windows import Window
-from pscnn_ray.method.arrays import Array
 from pscnn_ray.store.output import FORMAT_VERSION
 
 Row = dict[str, Any]

@@ -6,7 +6,7 @@ import sys
 PROGRAM = """
 import ctypes, os, subprocess, time
 import psutil
-from pscnn_ray.launch import connected
+from pscnn_ray.runtime.launch import connected
 
 def lives(process):
     try:

@@ -6,10 +6,10 @@ import pytest
 import rasterio.shutil
 
 from pscnn_ray import InputError, files, map_images
+from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.source import inspect
 from pscnn_ray.imagery.tiles import Tile, Tiling
 from pscnn_ray.imagery.windows import Window
-from pscnn_ray.options import ImageOptions
 from pscnn_ray.store import lock
 from tests.cluster.flaky import flaky_proxy
 from tests.support import BRIEF, load, pscnn, rows, save, scene

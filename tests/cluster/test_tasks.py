@@ -6,9 +6,9 @@ import sys
 PROGRAM = """
 import sys, time
 from pathlib import Path
-from pscnn_ray.cluster import spread
-from pscnn_ray.launch import connected
-from pscnn_ray.resources import Request
+from pscnn_ray.runtime.cluster import spread
+from pscnn_ray.runtime.launch import connected
+from pscnn_ray.runtime.resources import Request
 
 COUNT = 20
 

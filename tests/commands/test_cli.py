@@ -4,8 +4,8 @@ import sys
 import pytest
 
 from pscnn_ray import Config, InputError, __version__
+from pscnn_ray.commands.settings import parse_setting, read_settings
 from pscnn_ray.config import PRESETS
-from pscnn_ray.text import parse_setting, read_settings
 from tests.support import pscnn, save, scene
 
 HEAVY = """

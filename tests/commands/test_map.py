@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from rasterio.transform import Affine
 
 from pscnn_ray import InputError, evaluate, load_model, map_images
-from pscnn_ray.stages import map as map_stage
+from pscnn_ray.mapping import find as map_stage
 from tests.support import NORTH_UP, PIXEL_M2, UTM, load, painted, pscnn, rows, save, scene
 
 PIXELS, MASK = scene()

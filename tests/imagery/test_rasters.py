@@ -11,11 +11,11 @@ from rasterio.transform import Affine
 from pscnn_ray import InputError
 from pscnn_ray.imagery import source as source_module
 from pscnn_ray.imagery.gdal import opened
+from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.raster import read
 from pscnn_ray.imagery.source import Source, inspect
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.imagery.windows import Window
-from pscnn_ray.options import ImageOptions
 from tests.support import NORTH_UP, UTM, save
 
 RNG = np.random.default_rng(0)

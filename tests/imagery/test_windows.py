@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pscnn_ray.imagery.grid import IDENTITY, Grid
+from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.source import Source, inspect
 from pscnn_ray.imagery.tiles import Tile, Tiling
 from pscnn_ray.imagery.windows import Window, centred
-from pscnn_ray.options import ImageOptions
-from pscnn_ray.stages.feed import Pixels, labelled_batches
-from pscnn_ray.stages.map import plan
+from pscnn_ray.mapping.find import plan
 from pscnn_ray.store.tables import tile_row
+from pscnn_ray.training.feed import Pixels, labelled_batches
 from tests.support import save, scene
 
 

@@ -5,8 +5,8 @@ from torch import nn
 
 from pscnn_ray.config import ClassifierSettings
 from pscnn_ray.method.activation import activation_maps, gradcam, layercam
-from pscnn_ray.method.classifier import Classifier
 from pscnn_ray.method.pseudo_labels import fuse, pseudo_label
+from pscnn_ray.networks.classifier import Classifier
 
 FEATURES = torch.tensor([[[[1.0, 2], [3, 4]], [[4, 0], [1, 1]]]])
 GRADIENTS = torch.tensor([[[[1.0, 1], [0, 0]], [[-1, -1], [-3, 1]]]])

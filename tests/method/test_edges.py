@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pscnn_ray.method.arrays import PANEL, STRIDE
+from pscnn_ray.arrays import PANEL, STRIDE
 from pscnn_ray.method.edges import cut_by_edge
 
 

@@ -3,7 +3,7 @@ from math import exp, log
 import pytest
 import torch
 
-from pscnn_ray.method.arrays import IGNORED, PANEL
+from pscnn_ray.arrays import IGNORED, PANEL
 from pscnn_ray.method.losses import boundary_loss, cell_loss, pairwise_loss, weighted_cross_entropy
 
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pscnn_ray.method.arrays import IGNORED, PANEL
+from pscnn_ray.arrays import IGNORED, PANEL
 from pscnn_ray.method.rare_arrays import ROW_M, camouflage, glare, make_rarer, trim
 
 ROOF, BLUE = (170, 150, 130), (20, 30, 90)

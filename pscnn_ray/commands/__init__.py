@@ -1,0 +1,1 @@
+"""One file for each verb: the public functions."""

@@ -1,0 +1,1 @@
+"""True panels, scores and the paper's baselines. Training can't import this."""

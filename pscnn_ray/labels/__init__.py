@@ -1,0 +1,1 @@
+"""The user's yes/no labels: tables, folders and points, and which are held out."""

@@ -1,0 +1,183 @@
+"""Panel probabilities for a window of any size: screen all, map the candidates, review the doubtful."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import cv2
+import numpy as np
+
+from pscnn_ray.arrays import STRIDE, Array, Predict, Region, resize, round_up, to_probabilities
+from pscnn_ray.config import MappingSettings
+from pscnn_ray.mapping.shadows import trim_shadows
+from pscnn_ray.mapping.verification import Verification
+from pscnn_ray.method.views import north_up_view, unview, view
+
+PROPOSAL_SHRINK = 2
+"""The screen sees imagery this much coarser. One of its cells is `STRIDE` of the mapper's pixels."""
+HALF_CELL = STRIDE // 2
+MARGIN_HALF_CELLS = 4
+"""Context around a candidate. With less, the mapper's outlines get worse."""
+SURE_LOG_ODDS = 3
+"""Where the screen says less, the mapper first takes a cheap glance, with little context."""
+GLANCE_HALF_CELLS = 1
+GLANCE_PROBABILITY = 180
+"""A cell in which the glance finds no probability above this, as a byte, is left at that."""
+GLANCE_VIEW = 1
+"""Turned by half, the glance makes other mistakes than the full look, so the two are averaged."""
+FOLLOWED_SHARE = 0.25
+"""Of a cell, to be panel."""
+CROP_CELLS = 40
+SEAM_CELLS = 3
+"""Context on each side of a cut that may pass through an array."""
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """Both networks give log odds."""
+
+    mapper: Predict
+    screen: Predict | None
+    screen_cut: float
+    resolution_m: float
+    review: Verification | None = None
+    rule: MappingSettings | None = None
+
+    def __call__(self, pixels: Array, skipped: Array, steps: Array) -> Array:
+        """Probabilities as bytes. `steps` are the metres (east, north) of a pixel across and down.
+
+        `skipped` pixels need no answer, but serve as context for the others.
+        """
+        # North up, so that the order in which a file stores its pixels doesn't change the answer.
+        turn, transposed = north_up_view(steps)
+        pixel_m = np.linalg.norm(steps, axis=1)[:: 1 if transposed else -1]
+        pixels, skipped = view(pixels[None], turn)[0], view(skipped[None], turn)[0]
+        # Rounded, or a projection's slight stretch would have every pixel resampled, and blurred.
+        scale = np.round(pixel_m / self.resolution_m, 2)
+        coarse = np.maximum(1, np.round(scale * skipped.shape / PROPOSAL_SHRINK))
+        height, width = (int(size) * PROPOSAL_SHRINK for size in coarse)
+
+        enlarged, wanted = _Enlarged(pixels, height, width), _cells_to_map(skipped, height, width)
+        if self.screen and wanted.any():
+            small = resize(pixels, height // PROPOSAL_SHRINK, width // PROPOSAL_SHRINK)
+            probabilities = self._map_flagged(enlarged, wanted, self.screen(_framed(small)[None])[0])
+        else:
+            probabilities = self._map(enlarged, wanted, MARGIN_HALF_CELLS)
+        probabilities = resize(
+            probabilities[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *skipped.shape
+        )
+        if self.review:
+            self.review(pixels, probabilities, skipped, pixel_m)
+        if self.rule and self.rule.shadow_below:
+            trim_shadows(pixels, probabilities, self.rule, pixel_m)
+        return np.asarray(unview(probabilities[None], turn)[0])
+
+    def _map_flagged(self, pixels: "_Enlarged", cells: Array, screened: Array) -> Array:
+        """Map the cells that the screen is sure of, and its lesser peaks. Margins cover their slopes."""
+        flagged = cells & (screened > self.screen_cut)
+        sure = flagged & (screened > SURE_LOG_ODDS)
+        highest_near = cv2.dilate(np.where(flagged, screened, -np.inf), np.ones((3, 3)))
+        doubtful = flagged & ~sure & (screened == highest_near)
+        glances = _by_cell(self._map(pixels, doubtful, GLANCE_HALF_CELLS, GLANCE_VIEW))
+        passed = np.zeros_like(doubtful)
+        passed[doubtful] = glances[doubtful].max((1, 2)) > GLANCE_PROBABILITY
+        probabilities = self._follow(pixels, sure | passed, flagged)
+        looks = _by_cell(probabilities)
+        looks[passed] = (looks[passed].astype(np.uint16) + glances[passed]) // 2
+        return probabilities
+
+    def _follow(self, pixels: "_Enlarged", wanted: Array, flagged: Array) -> Array:
+        """Map the wanted cells, and go on through flagged ones where an array reaches a crop's rim."""
+        probabilities = self._map(pixels, wanted, MARGIN_HALF_CELLS)
+        while True:
+            rim = flagged & (_widen(wanted, 1) == 0)
+            rim[rim] = (_by_cell(probabilities)[rim] > 128).mean((1, 2)) > FOLLOWED_SHARE
+            if not rim.any():
+                return probabilities
+            np.maximum(probabilities, self._map(pixels, rim, MARGIN_HALF_CELLS), out=probabilities)
+            wanted = wanted | rim
+
+    def _map(self, pixels: "_Enlarged", wanted: Array, margin: int, turn: int = 0) -> Array:
+        probabilities = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)
+        by_shape = defaultdict(list)
+        for seen, kept in _crops(wanted, margin):
+            by_shape[probabilities[seen].shape].append((seen, kept))
+        for crops in by_shape.values():
+            batch = view(np.stack([pixels[seen] for seen, _ in crops]), turn)
+            results = unview(to_probabilities(self.mapper(batch)), turn)
+            for (seen, kept), result in zip(crops, results, strict=True):
+                np.maximum(probabilities[seen][kept], result[kept], out=probabilities[seen][kept])
+        return probabilities
+
+
+def _by_cell(probabilities: Array) -> Array:
+    """The same memory, shaped (rows of cells, columns of cells, STRIDE, STRIDE)."""
+    return probabilities.reshape(len(probabilities) // STRIDE, STRIDE, -1, STRIDE).swapaxes(1, 2)
+
+
+def _cells_to_map(skipped: Array, height: int, width: int) -> Array:
+    """Of the framed window."""
+    rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE
+    cells = np.ones((rows, columns), bool)
+    if skipped.any():
+        cells = _widen(resize((~skipped).astype(np.float32), rows, columns) > 0, 1) > 0
+    return np.pad(cells, 1, "edge")
+
+
+def _framed(image: Array) -> Array:
+    """Whole cells, and one more on each side, filled with the outermost pixels.
+
+    The networks miss an array that the imagery's edge cuts to a sliver, unless it seems to go on.
+    """
+    cell = STRIDE // PROPOSAL_SHRINK
+    below, right = (-size % cell + cell for size in image.shape[:2])
+    return cv2.copyMakeBorder(image, cell, below, cell, right, cv2.BORDER_REPLICATE)
+
+
+class _Enlarged:
+    """The framed window at the mapper's resolution. Only the crops that are asked for are made."""
+
+    def __init__(self, pixels: Array, height: int, width: int) -> None:
+        self.pixels = resize(pixels, min(height, pixels.shape[0]), min(width, pixels.shape[1]))
+        self.step = self.pixels.shape[0] / height, self.pixels.shape[1] / width
+
+    def __getitem__(self, region: Region) -> Array:
+        (rows, columns), (down, across) = region, self.step
+        top = (rows.start - STRIDE + 0.5) * down - 0.5
+        left = (columns.start - STRIDE + 0.5) * across - 0.5
+        return cv2.warpAffine(
+            self.pixels,
+            np.array([[across, 0, left], [0, down, top]]),
+            (columns.stop - columns.start, rows.stop - rows.start),
+            flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
+            borderMode=cv2.BORDER_REPLICATE,
+        )
+
+
+def _widen(cells: Array, by: int) -> Array:
+    return cv2.dilate(cells.astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8))
+
+
+def _crops(wanted: Array, margin: int) -> Iterator[tuple[Region, Region]]:
+    """For each crop, what the mapper sees, and which part of that is kept.
+
+    Neighbours share a box. Crops of their own are fewer pixels, but their edges make false arrays.
+    """
+    halves = _widen(wanted.repeat(2, 0).repeat(2, 1), margin)
+    _, _, boxes, _ = cv2.connectedComponentsWithStats(halves, connectivity=4)
+    for left, top, width, height, _ in (boxes[1:] * HALF_CELL).tolist():
+        for (rows, kept_rows), (columns, kept_columns) in product(
+            _spans(top, height), _spans(left, width)
+        ):
+            yield (rows, columns), (kept_rows, kept_columns)
+
+
+def _spans(start: int, length: int) -> Iterator[tuple[slice, slice]]:
+    # An edge of the window may have cut the margin to half a cell. The other side makes up for it.
+    start = max(0, start - length % STRIDE)
+    end, seam = start + round_up(length), SEAM_CELLS * STRIDE
+    for first in range(start, end, CROP_CELLS * STRIDE):
+        last = min(first + CROP_CELLS * STRIDE, end)
+        low, high = max(start, first - seam), min(end, last + seam)
+        yield slice(low, high), slice(first - low, last - low)

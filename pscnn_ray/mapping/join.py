@@ -1,0 +1,163 @@
+"""Mapping, step 2: pieces that touch, across windows and files, become one installation.
+
+Each part reads its neighbours' pieces as far as its own arrays reach, so no process sees them all.
+"""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import numpy as np
+import shapely
+
+from pscnn_ray.config import MappingSettings
+from pscnn_ray.imagery.source import Source
+from pscnn_ray.mapping.pieces import multipolygons, reach_of, smoothed, touching, unite
+from pscnn_ray.runtime.cluster import Cluster
+from pscnn_ray.store.parts import Part, Piece, Work
+from pscnn_ray.store.tables import Row
+
+Placed = dict[str, list[tuple[Piece, shapely.Geometry]]]
+"""A part's pieces by world, each with its place in that world."""
+REMEMBERED_PARTS = 32
+"""Parts in a row have most of their neighbours in common."""
+
+
+def _world(source: Source) -> str:
+    """Georeferenced sources share the Earth. Each of the others is a world of its own."""
+    return "" if source.grid.crs else source.path
+
+
+class Neighbours:
+    """Which parts have windows near an outline."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        found: dict[str, list[tuple[shapely.Geometry, int]]] = defaultdict(list)
+        for number, blocks in parts:
+            for source, (left, top, width, height) in blocks:
+                if source.grid.crs or (width, height) != (source.grid.width, source.grid.height):
+                    box = shapely.box(left - 2, top - 2, left + width + 2, top + height + 2)
+                    found[_world(source)].append((source.grid.place(box), number))
+        self.trees = {
+            world: shapely.STRtree([box for box, _ in pairs]) for world, pairs in found.items()
+        }
+        self.numbers = {world: np.array([n for _, n in pairs]) for world, pairs in found.items()}
+
+    def near(self, world: str, outlines: Sequence[shapely.Geometry]) -> set[int]:
+        if world not in self.trees or not outlines:
+            return set()
+        return set(self.numbers[world][self.trees[world].query(outlines)[1]].tolist())
+
+
+class Merger:
+    def __init__(
+        self,
+        work: Work,
+        sources: Sequence[Source],
+        parts: Sequence[Part],
+        rule: MappingSettings,
+        crs: str | None,
+    ) -> None:
+        """Pieces of files that are not among `sources` are left out."""
+        self.work, self.rule, self.crs = work, rule, crs
+        self.sources = {source.path: source for source in sources}
+        self.neighbours = Neighbours(parts)
+
+    def _pieces(self, part: int) -> Placed:
+        by_source = defaultdict(list)
+        rows = list(self.work.read("pieces", part))
+        outlines = shapely.from_wkb([row["outline"] for row in rows])
+        for n, (row, outline) in enumerate(zip(rows, outlines, strict=True)):
+            if source := self.sources.get(row["source"]):
+                by_source[source.path].append(Piece((part, n), source, outline, row["confidence"]))
+        pieces: Placed = defaultdict(list)
+        for path, own in by_source.items():
+            source = self.sources[path]
+            places = source.grid.place(np.array([piece.outline for piece in own]))
+            pieces[_world(source)] += zip(own, places, strict=True)
+        return pieces
+
+    def _groups(self, part: int, world: str, pieces_of: Callable[[int], Placed]) -> list[list[Piece]]:
+        """Whole installations that have a piece in this part."""
+        placed, loaded = pieces_of(part)[world], {part}
+        while True:
+            reaches = [reach_of(piece.source.grid, max(piece.source.pixel_m)) for piece, _ in placed]
+            groups = [
+                [placed[n] for n in group]
+                for group in touching([outline for _, outline in placed], reaches)
+                if placed[group[0]][0].key[0] == part
+            ]
+            wanted = (
+                self.neighbours.near(world, [outline for group in groups for _, outline in group])
+                - loaded
+            )
+            if not wanted:
+                return [sorted((piece for piece, _ in group), key=lambda p: p.key) for group in groups]
+            for other in wanted:
+                placed = placed + pieces_of(other).get(world, [])
+            loaded |= wanted
+
+    def settle(self, parts: Sequence[int]) -> None:
+        pieces_of = lru_cache(REMEMBERED_PARTS)(self._pieces)
+        for part in parts:
+            self._settle(part, pieces_of)
+
+    def _settle(self, part: int, pieces_of: Callable[[int], Placed]) -> None:
+        by_source = defaultdict(list)
+        for world in pieces_of(part):
+            for group in self._groups(part, world, pieces_of):
+                whole = _joined(group)
+                by_source[whole.source].append((whole, group))
+        kept, installations = [], []
+        for source, joined in by_source.items():
+            rows = self._installations(source, [whole for whole, _ in joined])
+            for row, (whole, group) in zip(rows, joined, strict=True):
+                if self.rule.keeps(row["area_m2"], row["confidence"]):
+                    kept += [piece for piece in group if piece.key[0] == part]
+                    installations += [row] if whole.key[0] == part else []
+        outlines = shapely.to_wkb([piece.outline for piece in kept])
+        rows = [{"source": p.source.path, "outline": wkb} for p, wkb in zip(kept, outlines, strict=True)]
+        self.work.write("kept", part, rows)
+        self.work.write("installations", part, installations)
+
+    def _installations(self, source: Source, wholes: Sequence[Piece]) -> list[Row]:
+        """All at once, as a call to shapely costs more than its work on one outline."""
+        grid, outlines = source.grid, np.array([whole.outline for whole in wholes])
+        centres = shapely.get_coordinates(shapely.centroid(outlines))
+        # From the place, not from a count, so that adding files to a map renames nothing.
+        envelopes = shapely.to_wkb(shapely.normalize(grid.place(shapely.envelope(outlines))))
+        places = envelopes + shapely.to_wkb(shapely.normalize(outlines))
+        world, smooth = _world(source).encode(), smoothed(outlines)
+        columns = {
+            "id": ["pv-" + hashlib.blake2b(world + p, digest_size=8).hexdigest() for p in places],
+            "source": [source.path] * len(wholes),
+            "geometry": shapely.to_wkb(multipolygons(smooth, grid, self.crs)),
+            "outline": shapely.to_wkb(smooth),
+            "area_m2": (shapely.area(outlines) * grid.pixel_areas_m2(centres)).tolist(),
+            "confidence": [whole.confidence for whole in wholes],
+        }
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _joined(group: Sequence[Piece]) -> Piece:
+    """One piece for all, in the source that holds most of it."""
+    if len(group) == 1:
+        return group[0]
+    areas = [piece.outline.area * piece.source.pixel_m[0] * piece.source.pixel_m[1] for piece in group]
+    confidence = float(np.average([piece.confidence for piece in group], weights=areas))
+    shares: Counter[Source] = Counter()
+    for piece, area in zip(group, areas, strict=True):
+        shares[piece.source] += round(area * 1e4)
+    source = shares.most_common(1)[0][0]
+    ordered = sorted(group, key=lambda piece: piece.source != source)
+    outline = unite([(piece.source.grid, piece.outline) for piece in ordered])
+    return Piece(group[0].key, source, outline, confidence)
+
+
+def _settle_all(parts: Sequence[int], merger: Merger) -> None:
+    merger.settle(parts)
+
+
+def merge_pieces(cluster: Cluster, merger: Merger, parts: Sequence[Part]) -> None:
+    cluster.each("Joining arrays", _settle_all, [part.number for part in parts], merger)

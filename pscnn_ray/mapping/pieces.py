@@ -1,0 +1,108 @@
+"""From probabilities to outlines, and from outlines that touch to whole installations."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+import shapely
+
+from pscnn_ray.arrays import Array, arrays_in
+from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
+from pscnn_ray.imagery.windows import Window
+
+REACH_PIXELS = 0.3
+"""Pieces this close are one array: more than rounding, less than the gap of a pixel."""
+SIMPLIFY_PIXELS = 0.75
+
+
+class Found(NamedTuple):
+    outline: shapely.Geometry
+    """In pixel positions, along the pixels' edges."""
+    confidence: float
+
+
+def find_arrays(probabilities: Array, threshold: float, corner: tuple[int, int] = (0, 0)) -> list[Found]:
+    """The 8-connected arrays in a window of probabilities as bytes, whose top left is at `corner`."""
+    arrays = list(arrays_in(probabilities, threshold))
+    traced = [
+        _trace(inside, corner[0] + columns.start, corner[1] + rows.start)
+        for (rows, columns), inside, _ in arrays
+    ]
+    # Pixels that meet only at a corner make no valid single polygon.
+    outlines = shapely.make_valid(shapely.remove_repeated_points(traced), method="structure")
+    return [Found(outline, array[2]) for outline, array in zip(outlines, arrays, strict=True)]
+
+
+def _trace(inside: Array, left: int, top: int) -> shapely.Geometry:
+    """OpenCV follows the centres of pixels. Cut each in four, and a quarter stands for its corner."""
+    quarters = inside.view(np.uint8).repeat(2, 0).repeat(2, 1)
+    contours, family = cv2.findContours(quarters, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+    shell, *holes = ((contours[n][:, 0] + 1) // 2 + (left, top) for n in family[0, :, 3].argsort())
+    return shapely.Polygon(shell, holes)
+
+
+def draw_arrays(outlines: Array, window: Window) -> Array:
+    """A window's mask, from outlines that `find_arrays` gave."""
+    rings = shapely.get_rings(shapely.get_parts(outlines))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    x, y = np.clip(points - window[:2], 0, window[2:]).astype(int).T
+    # Each end of an upright edge flips all the pixels that lie below it and to its right.
+    upright = np.flatnonzero((ring[1:] == ring[:-1]) & (x[1:] == x[:-1]))
+    ends = np.concatenate([upright, upright + 1])
+    flips = np.zeros((window.height + 1, window.width + 1), np.uint8)
+    np.bitwise_xor.at(flips, (y[ends], x[ends]), 1)
+    return cv2.integral(flips)[1:-1, 1:-1].astype(np.uint8) & 1
+
+
+def reach_of(grid: Grid, pixel_m: float) -> float:
+    """`REACH_PIXELS` in the units that `grid.place` gives."""
+    return REACH_PIXELS * (pixel_m / METRES_PER_DEGREE if grid.crs else 1)
+
+
+def touching(outlines: Sequence[shapely.Geometry], reaches: Sequence[float]) -> list[list[int]]:
+    """Group outlines that touch, directly or through others. Each group is in rising order."""
+    leader = list(range(len(outlines)))
+
+    def find(n: int) -> int:
+        while leader[n] != n:
+            leader[n] = leader[leader[n]]
+            n = leader[n]
+        return n
+
+    pairs = shapely.STRtree(outlines).query(outlines, "dwithin", reaches)
+    for a, b in pairs.T.tolist():
+        leader[find(a)] = find(b)
+    groups = defaultdict(list)
+    for n in range(len(outlines)):
+        groups[find(n)].append(n)
+    return list(groups.values())
+
+
+def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:
+    """The union of outlines from any grids, in the first one's pixels. Overlaps count once."""
+    home, _ = pieces[0]
+    outlines = [
+        outline
+        if grid == home
+        else shapely.transform(grid.place(outline, home.crs), lambda xy: home.to_pixels(xy, home.crs))
+        for grid, outline in pieces
+    ]
+    # Rounding to a 64th of a pixel closes the slivers between files that abut.
+    return shapely.union_all([shapely.set_precision(outline, 1 / 64) for outline in outlines])
+
+
+def smoothed(outlines: Array) -> Array:
+    """Without the pixels' staircase."""
+    smooth = shapely.simplify(outlines, SIMPLIFY_PIXELS)
+    lost_corners = np.abs(shapely.area(smooth) / shapely.area(outlines) - 1) > 0.05  # Small arrays.
+    smooth[lost_corners] = shapely.simplify(outlines[lost_corners], 0)
+    return np.asarray(smooth)
+
+
+def multipolygons(outlines: Array, grid: Grid, crs: str | None) -> Array:
+    """Valid ones, in `crs`."""
+    valid = shapely.make_valid(grid.place(outlines, crs), method="structure", keep_collapsed=False)
+    parts, owners = shapely.get_parts(valid, return_index=True)
+    return np.asarray(shapely.orient_polygons(shapely.multipolygons(parts, indices=owners)))

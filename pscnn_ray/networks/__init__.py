@@ -1,0 +1,1 @@
+"""The networks, the devices that run them, and their int8 copies."""

@@ -1,0 +1,112 @@
+"""A network as int8 ONNX, and which reduced precisions give float32's answers."""
+
+import copy
+import io
+import logging
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import onnx
+import torch
+from torch import Tensor, nn
+
+from pscnn_ray.arrays import Array, Predict
+from pscnn_ray.networks.devices import Batched, best_device
+from pscnn_ray.networks.onnx import OnnxNetwork, onnxruntime
+from pscnn_ray.networks.rounding import cap_first_layer, round_convolutions
+
+CALIBRATION_PIXELS = 2**20
+_WEIGHTS = {"per_channel": True, "reduce_range": True}  # The grid of `rounding`.
+
+
+class _FromBytes(nn.Module):
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, tiles: Tensor) -> Tensor:
+        logits: Tensor = self.network(tiles.permute(0, 3, 1, 2).float())
+        return logits
+
+
+class _Calibration:
+    def __init__(self, tiles: Array) -> None:
+        self.tiles = iter(tiles)
+
+    def get_next(self) -> dict[str, Array] | None:
+        return next(({"tiles": tile[None]} for tile in self.tiles), None)
+
+
+def to_int8(network: nn.Module, tiles: Array) -> bytes:
+    """Batch norm is folded on the way. `tiles` set each layer's range."""
+    onnxruntime()
+    from onnxruntime import quantization
+
+    network = copy.deepcopy(network).cpu()
+    is_transformer = any(isinstance(layer, nn.LayerNorm) for layer in network.modules())
+    tiles = tiles[: max(8, CALIBRATION_PIXELS // tiles[0, ..., 0].size)]
+    if not is_transformer:
+        cap_first_layer(network, tiles)
+        round_convolutions(network, tiles)
+    exported = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
+        torch.onnx.export(
+            _FromBytes(network).eval(),
+            (torch.tensor(tiles[:1]),),
+            exported,  # type: ignore[arg-type]
+            input_names=["tiles"],
+            dynamic_axes={"tiles": {0: "count", 1: "height", 2: "width"}},
+            dynamo=False,
+        )
+        model = onnx.load_from_string(exported.getvalue())
+        logging.disable(logging.WARNING)  # Its advice is for other kinds of model.
+        try:
+            if is_transformer:
+                # A transformer's activations vary too widely for ranges that are set beforehand.
+                # They are measured on each batch, so a tile goes alone, or its company would matter.
+                model.graph.input[0].type.tensor_type.shape.dim[0].dim_value = 1
+                quantization.quantize_dynamic(
+                    model, f"{folder}/int8.onnx", op_types_to_quantize=["MatMul"], **_WEIGHTS
+                )
+            else:
+                quantization.quantize_static(
+                    model,
+                    f"{folder}/int8.onnx",
+                    _Calibration(tiles),
+                    nodes_to_exclude=_edges(model),
+                    activation_type=quantization.QuantType.QUInt8,
+                    **_WEIGHTS,
+                )
+        finally:
+            logging.disable(logging.NOTSET)
+        return Path(folder, "int8.onnx").read_bytes()
+
+
+def _edges(model: onnx.ModelProto) -> list[str]:
+    """What comes before the first layer with weights, and from the last one on, stays float."""
+    nodes = list(model.graph.node)
+    layers = [n for n, node in enumerate(nodes) if node.op_type in ("Conv", "Gemm")]
+    return [node.name for node in nodes[: layers[0]] + nodes[layers[-1] :]]
+
+
+def reduce_precision(
+    network: nn.Module, tiles: Array, decide: Callable[[Array], Array], at_least: float
+) -> tuple[bytes, dict[str, float], list[str]]:
+    """The int8 network, how far each precision agrees with float32, and those that agree enough.
+
+    Agreement is the intersection over union of what `decide` selects from the outputs.
+    """
+    device = best_device()
+    int8 = to_int8(network, tiles)
+    candidates: dict[str, Predict] = {"int8": OnnxNetwork(int8, torch.get_num_threads())}
+    if (dtype := Batched(network, device).dtype) != torch.float32:
+        candidates[str(dtype).removeprefix("torch.")] = Batched(network, device, dtype)
+    exact = decide(Batched(network, device, torch.float32)(tiles))
+    agreement = {}
+    for name, predict in candidates.items():
+        reduced = decide(predict(tiles))
+        agreement[name] = float((np.sum(exact & reduced) + 1) / (np.sum(exact | reduced) + 1))
+    return int8, agreement, [name for name, value in agreement.items() if value >= at_least]

@@ -1,0 +1,110 @@
+"""The mapping networks (the paper's section II-C). Both turn tiles into log odds for each pixel."""
+
+from itertools import pairwise
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, interpolate, max_pool2d
+
+from pscnn_ray.config import Backbone
+from pscnn_ray.networks.backbones import CHANNELS, Normalise, build_backbone, convolution
+
+
+def _double_convolution(inputs: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, 3, padding=1),
+        nn.ReLU(inplace=True),
+        nn.Conv2d(outputs, outputs, 3, padding=1),
+        nn.ReLU(inplace=True),
+    )
+
+
+class PaperUNet(nn.Module):
+    """Four levels from `width` to 16 times `width` channels, with no normalisation layers."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        widths = [width * 2**level for level in range(5)]
+        rising = list(pairwise(reversed(widths)))
+        self.normalise = Normalise()
+        self.down = nn.ModuleList(_double_convolution(a, b) for a, b in pairwise([3, *widths]))
+        self.up = nn.ModuleList(nn.ConvTranspose2d(a, b, 3, 2, 1, 1) for a, b in rising)
+        self.merge = nn.ModuleList(_double_convolution(a, b) for a, b in rising)
+        self.head = nn.Conv2d(width, 2, 1)
+        for layer in self.modules():
+            if isinstance(layer, nn.Conv2d) and layer is not self.head:
+                nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        features = self.normalise(pixels)
+        skips: list[Tensor] = []
+        for block in self.down:
+            features = block(max_pool2d(features, 2) if skips else features)
+            skips.append(features)
+        for up, merge, skip in zip(self.up, self.merge, skips[-2::-1], strict=True):
+            features = merge(torch.cat([up(features), skip], 1))
+        # The sigmoid of this difference is the softmax's panel channel, the paper's f0.
+        scores: Tensor = self.head(features)
+        return scores[:, 0] - scores[:, 1]
+
+
+def _doubled(features: Tensor) -> Tensor:
+    """Each pixel becomes two by two."""
+    if not torch.onnx.is_in_onnx_export():
+        return interpolate(features, scale_factor=2.0)
+    # ONNX Runtime resizes one byte at a time, but joins tensors a run of memory at a time.
+    stored = features.permute(0, 2, 3, 1)
+    pairs = torch.cat([stored, stored], 3)
+    rows = torch.cat([pairs, pairs], 2)
+    return rows.reshape(rows.shape[0], -1, rows.shape[2], int(features.shape[1])).permute(0, 3, 1, 2)
+
+
+class Merge(nn.Sequential):
+    """One convolution over a skip connection and the level below it, doubled."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(*convolution(inputs, outputs))
+
+    def join(self, below: Tensor, skip: Tensor) -> Tensor:
+        if not self.training:  # Rounding to int8 and the export need the convolution whole.
+            return cast(Tensor, self(torch.cat([_doubled(below), skip], 1)))
+        # The same sum in two parts, for two thirds of the cost: a frozen skip then gets no gradient,
+        # and a 3 by 3 kernel over doubled pixels is a transposed 4 by 4 one over the pixels themselves.
+        layer, norm, activation = self
+        for_below, for_skip = layer.get_parameter("weight").tensor_split([below.shape[1]], 1)
+        widened = avg_pool2d(for_below.flip(2, 3).transpose(0, 1), 2, 1, 1, divisor_override=1)
+        total = conv_transpose2d(below, widened, stride=2, padding=1) + conv2d(skip, for_skip, padding=1)
+        return cast(Tensor, activation(norm(total)))
+
+
+class EncoderUNet(nn.Module):
+    """The classifier's first four stages, and one convolution a level back up."""
+
+    def __init__(self, backbone: Backbone, width: int) -> None:
+        super().__init__()
+        *skips, deepest = CHANNELS[backbone][:4]
+        widths = (4 * width, 2 * width, width)
+        self.normalise = Normalise()
+        self.stages = build_backbone(backbone)[:4]
+        self.merge = nn.ModuleList(
+            Merge(below + skip, outputs)
+            for below, skip, outputs in zip((deepest, *widths), skips[::-1], widths, strict=False)
+        )
+        self.head = nn.Conv2d(width, 1, 1)
+        nn.init.constant_(self.head.get_parameter("bias"), -3.0)  # Panels are rare.
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        features = self.normalise(pixels)
+        skips = []
+        for stage in self.stages:
+            features = stage(features)
+            skips.append(features)
+        for merge, skip in zip(self.merge, skips[-2::-1], strict=True):
+            features = cast(Merge, merge).join(features, skip)
+        logits: Tensor = interpolate(self.head(features).float(), pixels.shape[-2:], mode="bilinear")
+        return logits[:, 0]
+
+
+def build_unet(architecture: str, backbone: Backbone, width: int) -> PaperUNet | EncoderUNet:
+    return PaperUNet(width) if architecture == "unet" else EncoderUNet(backbone, width)

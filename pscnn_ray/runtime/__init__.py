@@ -1,0 +1,1 @@
+"""Ray, its machines, and what the user sees while they work."""

@@ -1,1 +1,0 @@
-"""One file a step. This is the code that runs on Ray."""
