@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test
+.PHONY: install demo test test-slow
 
 install: $(VENV)/installed
 
@@ -13,7 +13,10 @@ test: $(VENV)/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/pytest -m 'not slow'
+
+test-slow: $(VENV)/installed-for-tests
+	$(BIN)/pytest -m slow
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -4,7 +4,6 @@ DATA holds labels.csv, unlabelled/, and val/ and test/ with images/ and masks/, 
 What has finished in OUT is not run again.
 """
 
-import json
 import shutil
 import sys
 from pathlib import Path
@@ -12,8 +11,6 @@ from pathlib import Path
 from measure import GSD, pscnn, read_json, show
 
 from pscnn_ray import Config
-from pscnn_ray.store.classifier import copy_pretrained
-from pscnn_ray.store.run import Run
 
 ROUNDS = Config().mapper.rounds
 EXPERIMENTS = {
@@ -27,25 +24,14 @@ SAME_MINING_AS_SEED_1 = ("no-correction", "many-rounds")
 COMPARED = ("seed-0", "paper-small")
 
 
-def share_mining(source: Path, run: Path, config: Config) -> None:
-    """Later stages' settings don't touch the classifier or mining, so a run can resume from a copy."""
-    later = ("model*", "corrections", "checkpoints", "mapper.json", "export.json", "check.json")
-    shutil.copytree(source, run, ignore=shutil.ignore_patterns(*later))
-    marker, saved = read_json(run / "pscnn.json"), read_json(run / "run.json")
-    marker["recipe"]["settings"] = saved["settings"] = config.model_dump()
-    (run / "pscnn.json").write_text(json.dumps(marker))
-    (run / "run.json").write_text(json.dumps(saved))
-    copy_pretrained(Run.open(str(run)))  # The reviewer starts from these, and a finished run has none.
-
-
 def main(data: Path, out: Path, names: list[str]) -> None:
     for name in names:
         run, (preset, changes) = out / name, EXPERIMENTS[name]
         if name in SAME_MINING_AS_SEED_1 and not run.exists():
-            share_mining(out / "seed-1", run, Config.preset(preset, changes))
+            shutil.copytree(out / "seed-1", run)  # Only the stages that the change affects are redone.
         settings = [f"--set={key}={value}" for key, value in changes.items()]
         inputs = ["--labels", data / "labels.csv", "--unlabelled", data / "unlabelled", "--gsd", GSD]
-        pscnn("train", *inputs, "--preset", preset, *settings, "--out", run)
+        pscnn("train", *inputs, "--preset", preset, *settings, "--out", run, "--overwrite")
         minutes = sum(read_json(path).get("seconds", 0) for path in (run / "stages").iterdir()) / 60
         show(run=name, minutes=minutes)
 

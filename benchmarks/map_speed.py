@@ -18,8 +18,8 @@ from rasterio.windows import Window
 from pscnn_ray import load_model
 from pscnn_ray.arrays import Predict
 from pscnn_ray.imagery.tiles import BLOCK
+from pscnn_ray.mapping.model import load_networks
 from pscnn_ray.runtime.launch import cores
-from pscnn_ray.store.model import load_cascade
 
 SAMPLED_BLOCKS = 16
 REPEATS = 3
@@ -43,19 +43,22 @@ def peer_seconds_per_pixel() -> float:
 
 def own_calls(run: Path, mosaic: Path) -> Calls:
     """Each of our networks, with the crops that it gets for a sample of the mosaic's blocks."""
-    cascade, _ = load_cascade(load_model(run), "auto", gpu=False, threads=1)
-    networks = {"screen": cascade.screen, "mapper": cascade.mapper, "opinion": cascade.review.opinion}
+    loaded = load_networks(load_model(run), "auto", gpu=False, threads=1)
+    cascade, verification = loaded.cascade, loaded.verification
+    networks = {"proposal": cascade.proposal, "unet": cascade.unet, "verifier": verification.verifier}
     calls: Calls = {name: (network, []) for name, network in networks.items()}
 
     def recording(name: str):
         return lambda tiles: calls[name][1].append(tiles) or networks[name](tiles)
 
-    review = replace(cascade.review, opinion=recording("opinion"))
-    recorder = replace(cascade, screen=recording("screen"), mapper=recording("mapper"), review=review)
+    recorder = loaded._replace(
+        cascade=replace(cascade, proposal=recording("proposal"), unet=recording("unet")),
+        verification=replace(verification, verifier=recording("verifier")),
+    )
     with rasterio.open(mosaic) as file:
         for corner in np.random.default_rng(0).integers(file.height - BLOCK, size=(SAMPLED_BLOCKS, 2)):
             pixels = cv2.merge(list(file.read(window=Window(*corner, BLOCK, BLOCK))))
-            recorder(pixels, np.zeros((BLOCK, BLOCK), bool), np.diag([GSD, -GSD]))
+            recorder.predict(pixels, GSD)
     return calls
 
 

@@ -14,7 +14,7 @@ from pytorch_grad_cam.utils.model_targets import ClassifierOutputTarget
 from skimage.filters import threshold_otsu
 from stage import with_classifier_of
 
-from pscnn_ray.store.classifier import load_classifier
+from pscnn_ray.store.networks import load_classifier
 from pscnn_ray.store.run import Run
 
 TILES, PEER_TILES, DEFAULT_TILES = 100_000, 5_000, 5_000
@@ -79,7 +79,7 @@ def main(data: Path, small: Path, default: Path, scratch: Path) -> None:
             tiles_a_second=found["tiles"] / seconds,
             times_the_peer=found["tiles"] / seconds / peer_rate,
             positive_share=found["mined"] / found["tiles"],
-            second_opinion_share=found.get("opinion_seconds", 0) / found["busy_seconds"],
+            patch_classifier_share=found.get("patch_seconds", 0) / found["busy_seconds"],
         )
 
 

@@ -4,20 +4,19 @@ import shutil
 import sys
 from pathlib import Path
 
+from pscnn_ray.commands.inputs import open_images
 from pscnn_ray.imagery.options import ImageOptions
-from pscnn_ray.imagery.source import inspect
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store import tables
-from pscnn_ray.store.run import Run
+from pscnn_ray.store.run import LABELLED_TILES, Run
 
 
 def with_classifier_of(run: Path, folder: Path) -> Path:
-    """A run that is ready to mine, and has no labelled tiles."""
-    shutil.copytree(run / "classifier", folder / "classifier")
-    (folder / "stages").mkdir()
-    for name in ("run.json", "stages/classifier.json"):
-        shutil.copy(run / name, folder / name)
-    tables.write(str(folder / "labels.parquet"), [], tables.LABELS)
+    """A folder that is ready to mine into, and has no labelled tiles."""
+    for name in ("classifier", "stages"):
+        shutil.copytree(run / name, folder / name)
+    shutil.copy(run / "run.json", folder)
+    tables.write(str(folder / LABELLED_TILES), [], tables.LABELLED_TILES)
     return folder
 
 
@@ -28,9 +27,8 @@ def main(stage: str, folder: str, *imagery: str) -> None:
         if stage == "mine":
             from pscnn_ray.training.mine import mine
 
-            run.record(
-                "mining", mine(cluster, run, [inspect(path, ImageOptions()) for path in imagery])[0]
-            )
+            survey = open_images(cluster, dict.fromkeys(imagery, ""), imagery, ImageOptions())
+            run.record("mining", mine(cluster, run, survey))
         else:
             from pscnn_ray.networks.unet import build_unet
             from pscnn_ray.training.correct import correct_labels

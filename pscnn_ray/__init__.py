@@ -6,20 +6,21 @@ from typing import TYPE_CHECKING, Any
 from pscnn_ray.errors import InputError
 
 if TYPE_CHECKING:
-    from pscnn_ray.commands.evaluate import compare, evaluate
+    from pscnn_ray.commands.compare import compare
+    from pscnn_ray.commands.evaluate import evaluate
     from pscnn_ray.commands.map import map_images
     from pscnn_ray.commands.train import train
     from pscnn_ray.config import Config
-    from pscnn_ray.store.model import load_model
+    from pscnn_ray.mapping.model import load_model
 
 __version__ = "0.1.0"
 __all__ = ["Config", "InputError", "compare", "evaluate", "load_model", "map_images", "train"]
 
 _HOMES = {
     "Config": "config",
-    "compare": "commands.evaluate",
+    "compare": "commands.compare",
     "evaluate": "commands.evaluate",
-    "load_model": "store.model",
+    "load_model": "mapping.model",
     "map_images": "commands.map",
     "train": "commands.train",
 }

@@ -49,6 +49,8 @@ def resize(image: Array, height: int, width: int) -> Array:
     """Average when shrinking, interpolate when enlarging."""
     if image.shape[:2] == (height, width):
         return image
+    if (height - image.shape[0]) * (width - image.shape[1]) < 0:  # In one step, OpenCV would shift it.
+        image = resize(image, image.shape[0], width)
     shrinking = height * width < image.shape[0] * image.shape[1]
     how = cv2.INTER_AREA if shrinking else cv2.INTER_LINEAR
     return cv2.resize(image, (width, height), interpolation=how)

@@ -16,6 +16,7 @@ import pscnn_ray
 from pscnn_ray import InputError, files
 from pscnn_ray.commands.settings import parse_setting, read_settings
 from pscnn_ray.config import Config, Precision, describe
+from pscnn_ray.errors import explained
 from pscnn_ray.mapping.options import MapOptions
 
 app = typer.Typer(
@@ -27,6 +28,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
+INTERRUPTED = 130
+"""How typer exits after Ctrl-C."""
 _PATH = "An image, a folder, a glob or a list of them in a .txt file."
 Out = Annotated[str, Option(metavar="DIR", help="Where results go. The same command again resumes.")]
 ModelPath = Annotated[str, Option("--model", metavar="RUN", help="A run, or its model folder.")]
@@ -44,7 +47,9 @@ Bands = Annotated[str | None, Option(metavar="R,G,B", help="Band numbers, such a
 White = Annotated[float | None, Option(metavar="VALUE", help="The value of white, such as 4095.")]
 Arithmetic = Annotated[Precision, Option(help="auto is the fastest that agreed with float32.")]
 Strict = Annotated[bool, Option("--strict", help="Stop at an image that can't be read.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in --out.")]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Discard the trained networks or the map that a change affects.")
+]
 Address = Annotated[str | None, Option(metavar="HOST:PORT", help="A Ray to join, as does RAY_ADDRESS.")]
 Preset = Annotated[str, Option(metavar="NAME", help="default, paper, paper-small or demo.")]
 ConfigFile = Annotated[
@@ -230,16 +235,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwind, so that our Ray ends too.
     try:
         app(arguments, prog_name="pscnn")
-    except InputError as error:
-        _fail(str(error))
-    except PermissionError as error:
-        _fail(f"{error} (check your rights to the file or the bucket)")
+    except SystemExit as ending:
+        if ending.code == INTERRUPTED:
+            print("Stopped. The same command resumes.", file=sys.stderr)
+        raise
     except Exception as error:
-        if not type(error).__module__.startswith("botocore"):  # By name: importing it is slow.
+        if (fault := explained(error)) is None:
             raise
-        _fail(f"S3 can't be reached: {error} (check the AWS credentials and AWS_ENDPOINT_URL)")
-
-
-def _fail(message: str) -> None:
-    print(f"Error: {message}", file=sys.stderr)
-    sys.exit(2)
+        then = "" if isinstance(fault, InputError) else ". Then the same command resumes"
+        print(f"Error: {files.printable(str(fault))}{then}", file=sys.stderr)
+        sys.exit(2)

@@ -58,7 +58,8 @@ class Options(Section):
         except ValidationError as error:
             problem = error.errors()[0]
             flag = "--" + str(problem["loc"][0]).replace("_", "-")
-            raise InputError(f"{flag} {problem['input']}: {problem['msg']}") from None
+            cause = problem["msg"].removeprefix("Value error, ")
+            raise InputError(f"{flag} {problem['input']}: {cause}") from None
 
 
 class Training(Section):
@@ -95,13 +96,13 @@ class ClassifierSettings(Training):
 
 class Dinov2Settings(Section):
     weights: Weights | None = "facebook/dinov2-small"
-    """A DINOv2 model, by Hugging Face name or folder. `null` does without a second opinion."""
+    """A DINOv2 model, by Hugging Face name or folder. `null` does without the networks built on it."""
     patch_m: PositiveFloat = 1.2
     """The ground that one patch covers."""
     ask_above: Share = 0.15
-    """It is slow, so it sees only tiles that the classifier scores above this."""
+    """The patch classifier is slow, so it sees only tiles that the classifier scores above this."""
     review_steps: PositiveInt = 400
-    """Training steps on the corrected labels, after which it reviews doubtful arrays in mapping."""
+    """Training steps of the verifier, which judges doubtful arrays in mapping."""
 
 
 class MiningSettings(Section):
@@ -135,7 +136,7 @@ class UNetSettings(Training):
     augment: bool = True
     """Flips, turns, colour jitter, edges, and small, glaring or faint arrays. The paper uses none."""
     crop_m: PositiveFloat | None = 14.4
-    """Larger tiles are cropped to this, so that a step costs the same for any tile size."""
+    """Larger tiles are cropped to this, to bound a step's cost. With less, false arrays multiply."""
     averaging: Annotated[float, Field(ge=0, lt=1)] = 0.99
     """Decay of the running average of weights that corrects labels and maps. 0 averages nothing."""
     warmup_epochs: PositiveInt = 3
@@ -167,9 +168,9 @@ class CorrectionSettings(Section):
 
 class ProposalSettings(Section):
     steps: NonNegativeInt = 10000
-    """Training steps of the small network that tells mapping where to look. 0 looks everywhere."""
+    """Training steps of the proposal network, which tells the U-Net where to look. 0 has none."""
     recall: Share = 0.96
-    """The share that it must let through of the arrays that the mapper finds in the run's tiles."""
+    """The share that it must let through of the arrays that the U-Net finds in the run's tiles."""
 
 
 class MappingSettings(Section):
@@ -178,11 +179,11 @@ class MappingSettings(Section):
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are dropped."""
     min_confidence: Share = 0.57
-    """Arrays with a lower mean probability are dropped. Without a second opinion, raise it."""
+    """Arrays with a lower mean probability are dropped. Without a verifier, raise it."""
     review_below: Share = 0.85
-    """Arrays with a lower mean probability go to the second opinion, if there is one. 0 sends none."""
+    """Arrays with a lower mean probability go to the verifier, if there is one. 0 sends none."""
     min_support: Share = 0.996
-    """Those are dropped unless it and the mapper together give them this. It overstates their odds."""
+    """Those are dropped unless it and the U-Net together give them this. It overstates their odds."""
     shadow_below: Share = 0.7
     """An array's fringe is cut off where it has under this share of its brightness. 0 cuts none."""
 
@@ -219,6 +220,11 @@ class Config(Section):
         if self.mining.negative_below > self.mining.positive_above:
             raise ValueError("mining.negative_below must not exceed mining.positive_above")
         return self
+
+    @property
+    def verifies(self) -> bool:
+        """Whether the model gets a verifier."""
+        return bool(self.opinion.weights and self.mapping.review_below)
 
     @classmethod
     def preset(cls, name: str = "default", changes: Mapping[str, Any] | None = None) -> Self:

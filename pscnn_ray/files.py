@@ -1,19 +1,23 @@
 """Files on a local disk or on S3. Every path is a string: absolute, or starting with `s3://`."""
 
+import errno
+import hashlib
 import json
 import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import charset_normalizer
 import fsspec
 
-from pscnn_ray.errors import InputError
+from pscnn_ray.errors import InputError, PassingError
 
 PathLike = str | os.PathLike[str]
 MAX_TABLE_BYTES = 256 * 2**20
@@ -25,9 +29,21 @@ def is_remote(path: str) -> bool:
     return path.startswith("s3://")
 
 
+def printable(path: str) -> str:
+    """With the bytes of a name that is not UTF-8 spelled out."""
+    return os.fsencode(path).decode(errors="backslashreplace")
+
+
+def require_unicode(path: str) -> None:
+    """GDAL, Parquet and JSON take no other names."""
+    if printable(path) != path:
+        raise InputError(f"{printable(path)}: its name is not UTF-8 (rename it)")
+
+
 def resolve(path: PathLike, base: str | None = None) -> str:
     """Make a path absolute, as Ray's workers have a working folder of their own."""
     text = os.fspath(path)
+    require_unicode(text)
     if is_remote(text):
         if "@" in text.split("/")[2]:
             raise InputError("an s3:// path holds credentials: put them in the AWS variables instead")
@@ -50,7 +66,7 @@ def filesystem(path: str) -> Any:
     return fsspec.filesystem(
         "s3",
         use_listings_cache=False,  # Other machines write while we look.
-        config_kwargs={"retries": {"max_attempts": 8, "mode": "standard"}},
+        config_kwargs={"retries": {"max_attempts": 6, "mode": "standard"}},
     )
 
 
@@ -59,7 +75,8 @@ def exists(path: str) -> bool:
 
 
 def is_folder(path: str) -> bool:
-    return bool(filesystem(path).isdir(path))
+    # Not `isdir`, which takes any failure of S3 for a no.
+    return exists(path) and filesystem(path).info(path.rstrip("/") or "/")["type"] == "directory"
 
 
 def walk(folder: str) -> dict[str, str]:
@@ -84,7 +101,9 @@ def stamp(path: str) -> str:
         if is_remote(path):
             return _stamp(filesystem(path).info(path))
         status = os.stat(path)
-    except OSError:
+    except OSError as error:
+        if is_remote(path) and not isinstance(error, FileNotFoundError):
+            raise
         return "missing"
     return f"{status.st_size}-{status.st_mtime_ns}"
 
@@ -93,13 +112,36 @@ def _stamp(info: dict[str, Any]) -> str:
     return f"{info['size']}-{info.get('ETag')}"
 
 
-def listing(folder: str, suffix: str = "") -> list[str]:
+def checksums(paths: Collection[str]) -> dict[str, str]:
+    """Of those that exist. MD5, as S3's listings give it for free and a copy then keeps its sum."""
+    sums = {}
+    for folder in {os.path.dirname(path) for path in paths if is_remote(path)}:
+        with suppress(FileNotFoundError):
+            for info in filesystem(folder).ls(folder, detail=True):
+                sums[f"s3://{info['name']}"] = info.get("ETag", "").strip('"')
+    for path in paths:
+        if not is_remote(path) and os.path.isfile(path):
+            with open(path, "rb") as file:
+                sums[path] = hashlib.file_digest(
+                    file, partial(hashlib.md5, usedforsecurity=False)
+                ).hexdigest()
+    return {path: sums[path] for path in paths if path in sums}
+
+
+def digest(items: Iterable[object]) -> str:
+    total = hashlib.blake2b(digest_size=12)
+    for item in items:
+        total.update(item if isinstance(item, bytes) else repr(item).encode())
+    return total.hexdigest()
+
+
+def listing(folder: str) -> list[str]:
     """A folder's own entries, in order. A missing folder has none."""
     try:
         names = [os.path.basename(name) for name in filesystem(folder).ls(folder, detail=False)]
     except FileNotFoundError:
         return []
-    return [f"{folder}/{name}" for name in sorted(names) if name.endswith(suffix) and name[:1] != "."]
+    return [f"{folder}/{name}" for name in sorted(names) if name[:1] != "."]
 
 
 def read(path: str, limit: int | None = None) -> bytes:
@@ -128,17 +170,23 @@ def write(path: str, data: bytes) -> None:
 def writing(path: str) -> Iterator[str]:
     """Yields a local path to write. The file appears at `path` whole, or not at all."""
     folder, name = os.path.split(path)
-    if not is_remote(path):
-        os.makedirs(folder, exist_ok=True)
     # Beside the target, so that the rename stays on one disk; hidden, so that readers skip it.
     scratch = Path(tempfile.gettempdir() if is_remote(path) else folder, f".draft-{uuid.uuid4().hex}")
-    scratch.mkdir()
+    full = PassingError(f"{path}: can't be written: no space is left on the disk (free some)")
     try:
-        yield str(scratch / name)
+        scratch.mkdir(parents=True)
+        try:
+            yield str(scratch / name)
+        finally:
+            # GDAL can close a file that a full disk cut short, without an error.
+            if (disk := shutil.disk_usage(scratch)).total and not disk.free:
+                raise full
         if is_remote(path):
             filesystem(path).put_file(str(scratch / name), path)
         else:
             os.replace(scratch / name, path)
+    except OSError as error:
+        raise (full if error.errno in (errno.ENOSPC, errno.EDQUOT) else error) from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -150,9 +198,24 @@ def sweep(folder: str) -> None:
             shutil.rmtree(draft, ignore_errors=True)
 
 
-def remove(path: str) -> None:
-    if exists(path):
-        filesystem(path).rm(path, recursive=True)
+def remove(paths: Collection[str]) -> None:
+    """Files, never folders."""
+
+    def remove_one(path: str) -> None:
+        with suppress(FileNotFoundError):
+            filesystem(path).rm_file(path)
+
+    with ThreadPoolExecutor(16) as threads:  # Most of a request to S3 is waiting.
+        list(threads.map(remove_one, paths))
+
+
+def move(path: str, target: str) -> None:
+    if is_remote(path):
+        filesystem(path).cp_file(path, target)
+        remove([path])
+    else:
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        shutil.move(path, target)
 
 
 def read_json(path: str) -> Any:

@@ -4,13 +4,30 @@ import pytest
 from hypothesis import settings
 
 from pscnn_ray.imagery.town import write_town
-from pscnn_ray.runtime.launch import QUIET
-from tests.support import BRIEF, colour_model, pscnn
+from pscnn_ray.runtime.launch import QUIET, connected
+from tests.support import BRIEF, MINIMAL, colour_model, free_port, pscnn
 
-os.environ.update(QUIET, AWS_EC2_METADATA_DISABLED="true")
-os.environ.pop("RAY_ADDRESS", None)
+# Before Ray starts, so that its workers too can reach no S3 but the tests' own.
+for name in [name for name in os.environ if name.startswith("AWS_") or name == "RAY_ADDRESS"]:
+    del os.environ[name]
+os.environ.update(
+    QUIET,
+    AWS_ENDPOINT_URL=f"http://127.0.0.1:{free_port()}",
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="a-secret-for-tests",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_EC2_METADATA_DISABLED="true",
+    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_ray():
+    """Commands in this process use it, as they would a program's own."""
+    with connected(None):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -26,17 +43,25 @@ def town(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def train_arguments(town):
-    return ["--labels", town / "labels.csv", "--unlabelled", town / "unlabelled", *BRIEF]
+def inputs(town):
+    return ["--labels", town / "labels.csv", "--unlabelled", town / "unlabelled"]
 
 
 @pytest.fixture(scope="session")
-def run(train_arguments, tmp_path_factory):
-    """The default recipe, briefly, through the command line. `output.txt` beside it is what it said."""
+def run(shared_ray, inputs, tmp_path_factory):
+    """The demo's recipe, just long enough to find panels. `output.txt` beside it is what it said."""
     folder = tmp_path_factory.mktemp("trained")
-    result = pscnn("train", *train_arguments, "--out", folder / "run")
+    result = pscnn("train", *inputs, *BRIEF, "--out", folder / "run")
     (folder / "output.txt").write_text(result.stdout + result.stderr)
     return folder / "run"
+
+
+@pytest.fixture(scope="session")
+def minimal_run(shared_ray, inputs, tmp_path_factory):
+    """What an undisturbed run gives, for those on S3 and those that are killed."""
+    out = tmp_path_factory.mktemp("minimal")
+    pscnn("train", *inputs, *MINIMAL, "--out", out)
+    return out
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,14 @@
 """What several tests share."""
 
+import io
+import json
+import socket
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -11,8 +16,7 @@ import rasterio
 from onnx import TensorProto, helper
 from rasterio.transform import Affine
 
-from pscnn_ray.store.model import Card
-from pscnn_ray.store.output import write_versioned
+from pscnn_ray.cli import main
 
 ROOT = Path(__file__).parents[1]
 UTM = "EPSG:25832"
@@ -33,17 +37,55 @@ BRIEF = [
     "demo",
     *settings(classifier__epochs=8, mapper__steps_per_epoch=25, screen__steps=150),
 ]
+MINIMAL = [
+    "--preset",
+    "demo",
+    *settings(classifier__epochs=2, mapper__steps_per_epoch=3, mapper__warmup_epochs=1, screen__steps=2),
+]
 
 
 def command(*arguments):
     return [sys.executable, "-m", "pscnn_ray", *map(str, arguments)]
 
 
-def pscnn(*arguments, code=0, **options):
-    result = subprocess.run(command(*arguments), capture_output=True, text=True, timeout=900, **options)
+def pscnn(*arguments, code=0):
+    """The command line, in this process."""
+    result = SimpleNamespace(returncode=0)
+    with redirect_stdout(io.StringIO()) as stdout, redirect_stderr(io.StringIO()) as stderr:
+        try:
+            main(list(map(str, arguments)))
+        except SystemExit as ending:
+            result.returncode = ending.code
+    result.stdout, result.stderr = stdout.getvalue(), stderr.getvalue()
+    assert code in (None, result.returncode), result.stdout + result.stderr
+    return result
+
+
+def pscnn_apart(*arguments, code=0, timeout=900, **options):
+    """In a process of its own, with a Ray of its own."""
+    result = subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=timeout, **options
+    )
     assert result.returncode == code, result.stdout + result.stderr
     assert "Traceback" not in result.stderr
     return result
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def snapshot(folder, pattern="**/*"):
+    """It changes when any file is written, even with the same bytes."""
+    files = (path for path in Path(folder).glob(pattern) if path.is_file() and path.name != ".lock")
+    return {
+        str(path.relative_to(folder)): (path.stat().st_ino, path.stat().st_mtime_ns) for path in files
+    }
+
+
+def edit_json(path, **changes):
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
 
 def wait_for(condition, seconds=300):
@@ -84,8 +126,14 @@ def colour_model(folder, **changes):
         "precisions": ["int8"],
         "checksums": {},
     } | changes
-    card = Card(architecture="encoder", backbone="tiny", width=16, **fields)
-    write_versioned(str(folder / "model.json"), card.model_dump())
+    card = {
+        "format_version": 1,
+        "architecture": "encoder",
+        "backbone": "tiny",
+        "width": 16,
+        "shadow_below": 0,
+    }
+    (folder / "model.json").write_text(json.dumps(card | fields))
     return folder
 
 
@@ -114,6 +162,27 @@ def save(path, image, transform=NORTH_UP, crs=UTM, driver="GTiff", prepare=None,
     return str(path)
 
 
+def vrt(path, sources, width, height):
+    """Each source is a name beside it, and the (column, row, width, height) that it fills."""
+
+    def band(number):
+        return "".join(
+            f'<SimpleSource><SourceFilename relativeToVRT="1">{name}</SourceFilename>'
+            f'<SourceBand>{number}</SourceBand><SrcRect xOff="0" yOff="0" xSize="{w}" ySize="{h}"/>'
+            f'<DstRect xOff="{x}" yOff="{y}" xSize="{w}" ySize="{h}"/></SimpleSource>'
+            for name, (x, y, w, h) in sources
+        )
+
+    bands = "".join(
+        f'<VRTRasterBand dataType="Byte" band="{n}">{band(n)}</VRTRasterBand>' for n in (1, 2, 3)
+    )
+    place = f"<SRS>{UTM}</SRS><GeoTransform>{','.join(map(str, NORTH_UP.to_gdal()))}</GeoTransform>"
+    path.write_text(
+        f'<VRTDataset rasterXSize="{width}" rasterYSize="{height}">{place}{bands}</VRTDataset>'
+    )
+    return path
+
+
 def load(path):
     with rasterio.open(path) as file:
         return file.read(1)
@@ -122,3 +191,17 @@ def load(path):
 def rows(path, *leave_out):
     table = pq.read_table(path)
     return table.drop_columns(list(leave_out)).to_pylist()
+
+
+def survey_of(*paths, **options):
+    from pscnn_ray.imagery.inspection import inspect
+    from pscnn_ray.imagery.options import ImageOptions
+    from pscnn_ray.imagery.survey import Survey
+
+    found = {str(path): inspect(str(path), ImageOptions(**options)) for path in paths}
+    return Survey.of(dict.fromkeys(found, ""), found)
+
+
+def source_of(path, **options):
+    (source,) = survey_of(path, **options).sources
+    return source

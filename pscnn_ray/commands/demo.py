@@ -36,5 +36,8 @@ def demo(out: str, overwrite: bool, address: str | None) -> None:
         address=address,
     )
     console.say(
-        f"Results are in {out}: open map/report.html in a browser, or map/installations.gpkg in QGIS"
+        f"\nResults are in {out}: open map/report.html in a browser, or map/installations.gpkg in QGIS."
+        '\nNext, mark tiles or points of your imagery "panels" or "none" (docs/labels.md), and run:\n'
+        "  pscnn train --labels labels.csv --unlabelled orthophotos --out run\n"
+        "  pscnn map orthophotos --model run --out city --format gpkg"
     )

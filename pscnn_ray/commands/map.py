@@ -1,42 +1,34 @@
-"""From a model and imagery to masks and an inventory."""
+"""`pscnn map`: from a model and imagery to masks and an inventory."""
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pscnn_ray import files
-from pscnn_ray.commands.inputs import Inputs, inspect_images, warn_if_coarse, warn_of_rejected
+from pscnn_ray.commands.inputs import open_images, warn_if_coarse
 from pscnn_ray.config import Precision
-from pscnn_ray.imagery.grid import LON_LAT
+from pscnn_ray.errors import InputError, counted
 from pscnn_ray.imagery.options import ImageOptions
-from pscnn_ray.imagery.paths import find_images, output_names
-from pscnn_ray.imagery.source import Source
-from pscnn_ray.mapping.find import Job, map_parts, plan, thumbnail_resolution
-from pscnn_ray.mapping.join import Merger, merge_pieces
+from pscnn_ray.imagery.overlaps import differing_overlaps
+from pscnn_ray.imagery.paths import find_images, no_image_in
+from pscnn_ray.imagery.survey import Survey, require_readable
+from pscnn_ray.imagery.tiles import Tile
+from pscnn_ray.mapping.blocks import pixels_in, plan
+from pscnn_ray.mapping.coverage import facts_of
+from pscnn_ray.mapping.find import STORED_PIXELS_WITHOUT_RAY, find_outlines, read_block
+from pscnn_ray.mapping.join import Joiner, join_pieces
 from pscnn_ray.mapping.masks import write_masks
+from pscnn_ray.mapping.model import Model, load_model
 from pscnn_ray.mapping.options import MapOptions
+from pscnn_ray.mapping.stages import map_stages, names_of
+from pscnn_ray.mapping.totals import write_tables
 from pscnn_ray.report.map import write_map_report
+from pscnn_ray.report.overview import write_overview
 from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.runtime.console import counted
-from pscnn_ray.store.inventory import write_inventory
-from pscnn_ray.store.model import Model, load_model
-from pscnn_ray.store.output import claim, digest, read_versioned, write_versioned
-from pscnn_ray.store.parts import Part, Work
-from pscnn_ray.store.tables import Row
-
-PIXELS_WITHOUT_RAY = 2**23
-"""Fewer are mapped before Ray would have started."""
-_TABLES = ("installations", "installations_in_pixels")
-ENTRIES = (
-    "summary.json",
-    "report.html",
-    "work",
-    "masks",
-    "probabilities",
-    *(f"{table}.{suffix}" for table in _TABLES for suffix in ("parquet", "gpkg", "geojson")),
-)
+from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.output import Output
+from pscnn_ray.store.parts import Parts
+from pscnn_ray.store.tables import window_of
+from pscnn_ray.store.versions import read_versioned, write_versioned
 
 
 def map_images(
@@ -73,9 +65,16 @@ def map_images(
     model = model if isinstance(model, Model) else load_model(model)
     with Cluster(address, out, [model.folder, *paths]) as cluster:
         survey = survey_images(cluster, paths, reading, model, strict)
-        recipe = {"command": "map", "options": options.model_dump(), **survey.recipe(model)}
-        with claim(out, recipe, ENTRIES, [model.folder, *survey.stamps], overwrite):
-            summary = make_map(cluster, survey, model, options, out, strict)
+        _require_one_view_of_the_ground(survey)
+        if "geojson" in options.formats and not any(source.grid.crs for source in survey.sources):
+            raise InputError(
+                f"{survey.sources[0].path}: has no georeference, and GeoJSON holds only degrees "
+                "(use --format gpkg)"
+            )
+        stages = map_stages(survey, model.card, options, report=True)
+        output = Output(out, "map", stages, [*model.files, *paths, *survey.files], cluster.console.say)
+        with output.held(overwrite, Version1.of_map("map", survey, model.card)):
+            summary = make_map(cluster, output, survey, model, options, strict)
         left_out = f"; {counted(summary['rejected'], 'file')} rejected" if summary["rejected"] else ""
         cluster.console.say(
             f"Mapped {counted(summary['inputs'] - summary['rejected'], 'file')} into {out}: "
@@ -85,125 +84,122 @@ def map_images(
     return summary
 
 
-@dataclass(frozen=True)
-class Survey:
-    stamps: dict[str, str]
-    inputs: Inputs
+def make_map(
+    cluster: Cluster,
+    output: Output,
+    survey: Survey,
+    model: Model,
+    options: MapOptions,
+    strict: bool,
+    within: str = "",
+) -> dict[str, Any]:
+    """Do those of `map_stages` that the results need, and return the summary."""
+    stored = Parts(f"{output.folder}/{within}".rstrip("/"))
+    networks, outlines, join, masks, tables = (
+        within + s for s in ("networks", "outlines", "join", "masks", "tables")
+    )
+    if output.done(join) and _can_now_be_read(survey, model, stored):
+        output.discard([outlines, join, masks, tables])
 
-    @property
-    def names(self) -> dict[Source, str]:
-        """What each source's outputs are called."""
-        names = dict(zip(self.stamps, output_names(list(self.stamps)), strict=True))
-        return {source: names[source.path] for source in self.inputs.sources}
+    if not output.done(masks) or not (output.done(tables) or output.done(join)):
+        parts = plan(survey, model.card.resolution_m)
+        if not output.done(outlines):
+            with output.making(networks), output.making(outlines):
+                find_outlines(cluster, model, options, stored, parts)
+        cluster.start_for(pixels_in(parts), STORED_PIXELS_WITHOUT_RAY)
+        facts = facts_of(survey, stored, parts)
+        sources = [source for source in survey.sources if source.path not in facts["rejected"]]
+        if not output.done(join):
+            with output.making(join):
+                join_pieces(cluster, Joiner(stored, sources, parts, model.card, facts["crs"]), parts)
+                write_overview(stored, survey, sources)
+                write_versioned(stored.facts, facts)
+        require_readable(facts["rejected"], strict or not sources)
+        with output.making(masks):
+            names = names_of(survey)
+            write_masks(
+                cluster, stored, {s: names[s.path] for s in sources}, parts, options.probabilities
+            )
 
-    def recipe(self, model: Model) -> dict[str, str]:
-        return {
-            "model": digest([model.card]),
-            "imagery": digest([*self.stamps.items(), *self.inputs.sources]),
-        }
+    if not output.done(tables):
+        with output.making(tables), cluster.console.bar("Writing the inventory"):
+            _summarise(
+                cluster,
+                survey,
+                options,
+                stored,
+                report=f"{within}report.html" in output.plan[tables].files,
+            )
+    summary = read_versioned(f"{stored.out}/summary.json")
+    rejected = {entry["source"]: entry["reason"] for entry in summary["rejected_files"]}
+    require_readable(rejected, strict)
+    cluster.console.warn_of_rejected(rejected)
+    return summary
+
+
+def _can_now_be_read(survey: Survey, model: Model, stored: Parts) -> bool:
+    """Whether a block that failed does so no longer. To GDAL, a failing disk is a broken file."""
+    failed = (
+        Tile(survey.readable[row["source"]].source, window_of(row))
+        for row in read_versioned(stored.facts)["failed"]
+    )
+    return any(
+        not isinstance(read_block(block, model.card.resolution_m), InputError) for block in failed
+    )
+
+
+def _summarise(
+    cluster: Cluster, survey: Survey, options: MapOptions, stored: Parts, report: bool
+) -> None:
+    facts = read_versioned(stored.facts)
+    rejected = survey.rejected | facts["rejected"]
+    sources = [source for source in survey.sources if source.path not in rejected]
+    if blank := facts["blank"]:
+        cluster.console.warn(
+            f"{blank[0]} is blank, so it covers no ground ({counted(len(blank), 'such file')})"
+        )
+    summary = write_tables(stored, sources, facts["crs"], options) | {
+        "inputs": len(survey.stamps),
+        "rejected": len(rejected),
+        "rejected_files": [{"source": path, "reason": why} for path, why in sorted(rejected.items())],
+        **{key: facts[key] for key in ("imagery_km2", "crs", "precision")},
+        "white": survey.white,
+        "kwp_per_m2": options.kwp_per_m2,
+        "tilt_degrees": options.tilt,
+        "synthetic": any(source.synthetic for source in sources),
+        "warnings": list(cluster.console.warnings),
+    }
+    if report:
+        write_map_report(stored, summary, survey, sources)
+    write_versioned(f"{stored.out}/summary.json", summary)  # Last: it says that the map is whole.
 
 
 def survey_images(
     cluster: Cluster, paths: Sequence[str], reading: ImageOptions, model: Model, strict: bool
 ) -> Survey:
-    stamps = find_images(paths)
-    inputs = inspect_images(cluster, list(stamps), reading, model.card.training_gsd)
-    inputs.require_readable(strict)
-    if unplaced := sum(source.grid.crs is None for source in inputs.sources):
-        assumed = (
-            f", and a pixel is taken as {model.card.training_gsd:g} m, as in training (or give --gsd)"
-        )
-        cluster.console.warn(
+    console, card = cluster.console, model.card
+    survey = open_images(cluster, find_images(paths), paths, reading, card.training_gsd)
+    if not survey.stamps:
+        raise no_image_in(paths[0] if paths else "PATH")
+    require_readable(survey.rejected, strict or not survey.readable)
+    if unplaced := sum(source.grid.crs is None for source in survey.sources):
+        assumed = f", and a pixel is taken as {card.training_gsd:g} m, as in training (or give --gsd)"
+        console.warn(
             f"{counted(unplaced, 'file')} with no georeference: outlines are in pixel coordinates"
             + ("" if reading.gsd else assumed)
         )
-    warn_if_coarse(
-        cluster.console, inputs.sources, max(model.card.training_gsd, model.card.resolution_m)
-    )
-    return Survey(stamps, inputs)
+    for note in survey.notes:
+        console.warn(note)
+    warn_if_coarse(console, survey.sources, max(card.training_gsd, card.resolution_m))
+    return survey
 
 
-def make_map(
-    cluster: Cluster, survey: Survey, model: Model, options: MapOptions, out: str, strict: bool
-) -> dict[str, Any]:
-    work = Work(f"{out}/work")
-    if not files.exists(f"{out}/summary.json"):
-        _make_map(
-            cluster,
-            survey,
-            Job(model, options, work, thumbnail_resolution(survey.inputs.sources)),
-            out,
-            strict,
+def _require_one_view_of_the_ground(survey: Survey) -> None:
+    if pairs := differing_overlaps(survey.sources):
+        (one, other), more = pairs[0], len(pairs) - 1
+        raise InputError(
+            f"{one.path} and {other.path} overlap widely and differ, as two years do"
+            + (f", and so do {counted(more, 'other pair')} or more" if more else "")
+            + ": a total over both is ambiguous (map each to its own --out, or choose "
+            "between them with gdalbuildvrt)"
         )
-    files.remove(work.folder)
-    summary = read_versioned(f"{out}/summary.json")
-    rejected = {entry["source"]: entry["reason"] for entry in summary["rejected_files"]}
-    Inputs(survey.inputs.sources, rejected).require_readable(strict)
-    warn_of_rejected(cluster.console, rejected)
-    return summary
-
-
-def _make_map(cluster: Cluster, survey: Survey, job: Job, out: str, strict: bool) -> None:
-    parts = plan(survey.inputs.sources, job.model.card.resolution_m)
-    if cluster.address or sum(b.window.area for part in parts for b in part.blocks) > PIXELS_WITHOUT_RAY:
-        cluster.start()
-    mapped = map_parts(cluster, job, parts)
-
-    # A file with one unreadable window is left out whole: its gap would read as "no panels".
-    names = {source: name for source, name in survey.names.items() if source.path not in mapped.rejected}
-    inputs = Inputs(list(names), survey.inputs.rejected | mapped.rejected)
-    inputs.require_readable(strict)
-    systems = {source.grid.crs for source in names if source.grid.crs}
-    crs = LON_LAT if len(systems) > 1 else next(iter(systems), None)
-
-    merge_pieces(cluster, Merger(job.work, inputs.sources, parts, job.model.card, crs), parts)
-    facts = {
-        "inputs": len(survey.stamps),
-        "rejected": len(inputs.rejected),
-        "rejected_files": [
-            {"source": path, "reason": why} for path, why in sorted(inputs.rejected.items())
-        ],
-        "imagery_km2": sum(mapped.ground_m2[source.path] for source in names) / 1e6,
-        "crs": crs,
-        "kwp_per_m2": job.options.kwp_per_m2,
-        "tilt_degrees": job.options.tilt,
-        "precision": ", ".join(sorted(mapped.precisions)),
-        "synthetic": any(source.synthetic for source in names),
-        "warnings": list(cluster.console.warnings),
-    }
-
-    def describe() -> dict[str, Any]:
-        summary = _write_tables(job, parts, inputs.sources, crs, out) | facts
-        write_map_report(f"{out}/report.html", summary, job.work, parts, names)
-        return summary
-
-    with ThreadPoolExecutor(1) as meanwhile:  # One large file's mask keeps only one core busy.
-        summary = meanwhile.submit(describe)
-        write_masks(cluster, job.work, names, parts, out, job.options.probabilities)
-    write_versioned(f"{out}/summary.json", summary.result())  # Last: it says that the map is whole.
-
-
-def _write_tables(
-    job: Job, parts: Sequence[Part], sources: Sequence[Source], crs: str | None, out: str
-) -> dict[str, Any]:
-    """A table has one coordinate system, so among georeferenced files the others get their own."""
-    kwp_per_ground_m2 = job.options.kwp_per_m2 / math.cos(math.radians(job.options.tilt))
-    apart = {source.path for source in sources if crs and not source.grid.crs}
-
-    def write(table: str, crs: str | None, wanted: bool) -> dict[str, Any]:
-        totals = {"installations": 0, "area_m2": 0.0, "capacity_kwp": 0.0}
-
-        def rows() -> Iterator[Row]:
-            for row in (row for part in parts for row in job.work.read("installations", part.number)):
-                if (row["source"] in apart) == wanted:
-                    row["capacity_kwp"] = row["area_m2"] * kwp_per_ground_m2
-                    for key in totals:
-                        totals[key] += row.get(key, 1)
-                    yield row
-
-        write_inventory(f"{out}/{table}", rows(), crs, job.options.formats)
-        return totals
-
-    return write(_TABLES[0], crs, False) | (
-        {"in_pixels": write(_TABLES[1], None, True)} if apart else {}
-    )

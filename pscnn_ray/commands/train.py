@@ -1,32 +1,27 @@
-"""PS-CNNLC, from yes/no labels to a model: the paper's flowchart."""
+"""`pscnn train`: check all that a run is given, then follow the flowchart."""
 
-import time
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 from pscnn_ray import files
-from pscnn_ray.commands.inputs import warn_of_rejected
+from pscnn_ray.commands.inputs import open_images, warn_if_coarse
 from pscnn_ray.config import Config
+from pscnn_ray.errors import counted
 from pscnn_ray.imagery.options import ImageOptions
-from pscnn_ray.imagery.source import Source
+from pscnn_ray.imagery.paths import find_images, no_image_in
+from pscnn_ray.imagery.survey import Survey, require_readable
+from pscnn_ray.imagery.tiles import Tile
+from pscnn_ray.labels.read import Labelled, Labels
+from pscnn_ray.mapping.model import Model, load_model
+from pscnn_ray.report.run import write_run_report
 from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.store.model import Model, load_model
-from pscnn_ray.store.run import Run
-from pscnn_ray.training.prepare import prepared
+from pscnn_ray.runtime.console import Console
+from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.output import Output
+from pscnn_ray.training.prepare import new_run, prepare
+from pscnn_ray.training.stages import run_stages
 
-
-def _flowchart(cluster: Cluster, run: Run, unlabelled: list[Source]) -> None:
-    from pscnn_ray.training.check import check_run
-    from pscnn_ray.training.classify import train_classifier
-    from pscnn_ray.training.export import export_model
-    from pscnn_ray.training.mine import mine
-    from pscnn_ray.training.segment import train_mapper
-
-    _stage(cluster, run, "classifier", train_classifier)  # Yes/no labels to a classifier.
-    _stage(cluster, run, "mining", mine, unlabelled)  # Positives, activation maps, pseudo labels.
-    _stage(cluster, run, "mapper", train_mapper)  # A U-Net, whose predictions correct its labels.
-    _stage(cluster, run, "export", export_model)
-    _stage(cluster, run, "check", check_run)
+FEW_LABELS = 50
+ONE_SIDED = 5
 
 
 def train(
@@ -49,33 +44,74 @@ def train(
     """
     options = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
     labels, paths, out = files.resolve(labels), files.resolve_all(unlabelled), files.resolve(out)
-    with (
-        Cluster(address, out, [labels, *paths]) as cluster,
-        prepared(cluster, labels, paths, out, config or Config(), options, strict, overwrite) as (
-            run,
-            sources,
-        ),
-    ):
-        if "seconds" not in run.findings("check"):
-            cluster.start()  # Before the stages are imported: Ray reads its settings as it loads.
-        _flowchart(cluster, run, sources)
-        files.remove(run / "checkpoints")
-        from pscnn_ray.report.run import write_run_report
+    config = config or Config()
+    with Cluster(address, out, [labels, *paths]) as cluster:
+        console = cluster.console
+        labelled, everything, imagery = _read_inputs(cluster, labels, paths, options, config, strict)
+        run, answers = new_run(out, config, labelled), {row.tile: row.label for row in labelled}
+        stages = run_stages(
+            config,
+            files.digest(
+                (row.tile.id, row.tile.source.to_json(), row.label, row.content) for row in labelled
+            ),
+            imagery.digest,
+        )
+        weights = [
+            files.resolve(path) for path in (config.classifier.weights, config.opinion.weights) if path
+        ]
+        output = Output(out, "train", stages, [labels, *paths, *weights, *everything.files], console.say)
+        with output.held(overwrite, Version1.of_run(answers, imagery.sources, everything.stamps)):
+            _describe(console, labelled)
+            warn_if_coarse(console, imagery.sources, run.gsd)
+            console.warn_of_rejected(imagery.rejected)
+            prepare(console, output, run, labelled)
+            # These import torch, which bad input never waits for.
+            from pscnn_ray.training.flowchart import flowchart
+            from pscnn_ray.training.runner import Runner
 
-        write_run_report(run)
-        cluster.console.say(f"The model is in {out}/model, and the report in {out}/report.html")
+            flowchart(Runner(cluster, output, run, strict), imagery)
+            output.discard(["pretrained"])
+            if not output.done("report"):
+                with output.making("report"), console.bar("Writing the report"):
+                    write_run_report(run, output.done, console.warnings)
+        console.say(f"The model is in {out}/model, and the report in {out}/report.html")
     return load_model(out)
 
 
-def _stage(
-    cluster: Cluster, run: Run, name: str, work: Callable[..., tuple[dict[str, Any], str]], *inputs: Any
-) -> None:
-    """Do a stage unless an earlier command finished it, and say what it found."""
-    if "seconds" not in (findings := run.findings(name)):
-        started = time.perf_counter()
-        findings, line = work(cluster, run, *inputs)
-        run.record(name, findings := findings | {"line": line, "seconds": time.perf_counter() - started})
-    cluster.console.say(f"{findings['line']} ({findings['seconds']:.0f} s)")
-    warn_of_rejected(cluster.console, findings.get("rejected", {}))
-    for warning in findings.get("warnings", []):
-        cluster.console.warn(warning)
+def _read_inputs(
+    cluster: Cluster,
+    path: str,
+    unlabelled: Sequence[str],
+    options: ImageOptions,
+    config: Config,
+    strict: bool,
+) -> tuple[list[Labelled], Survey, Survey]:
+    """The labelled tiles, every image, and those to mine. They are one survey, with one white."""
+    found, labels = find_images(unlabelled), Labels.read(path)
+    named = [image for image, _, _ in labels.images]
+    stamps = {image: found.get(image) or files.stamp(image) for image in named} | found
+    everything = open_images(cluster, dict(sorted(stamps.items())), [*named, *unlabelled], options)
+    imagery = everything.among(found)
+    if unlabelled and not imagery.stamps:
+        raise no_image_in(unlabelled[0])
+    require_readable(imagery.rejected, strict or not imagery.readable)
+    with cluster.console.bar("Reading the labelled tiles"):
+        labelled, blank = labels.tiles(everything, imagery.sources, options.crs, config.point_tile_m)
+    for note in everything.notes:
+        cluster.console.warn(note)
+    if blank:
+        cluster.console.warn(
+            f"left out {counted(len(blank), 'labelled tile')} with no data, first {blank[0]}"
+        )
+    whole = {row.tile.source.path for row in labelled if row.tile == Tile.whole(row.tile.source)}
+    return labelled, everything, everything.among(found.keys() - whole)
+
+
+def _describe(console: Console, labelled: Sequence[Labelled]) -> None:
+    yes = sum(row.label for row in labelled)
+    console.say(f"Labels: {yes:,} tiles with panels, {len(labelled) - yes:,} without")
+    fewer, more = sorted([yes, len(labelled) - yes])
+    if fewer < FEW_LABELS:
+        console.warn(f"too few labels: only {fewer} of one kind, where a few hundred of each work well")
+    if more > ONE_SIDED * fewer:
+        console.warn(f"the labels are one-sided, {more:,} against {fewer:,}: add more of the rarer kind")

@@ -1,4 +1,4 @@
-"""The rows of Table 1 that have no mapping network: each turns the run's classifier into masks."""
+"""The rows of Table 1 that have no U-Net: each turns the run's classifier into masks."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,18 +6,18 @@ from functools import partial
 import numpy as np
 import torch
 from more_itertools import chunked
+from rasterio.windows import Window
 from torch import Tensor
 
 from pscnn_ray import files
 from pscnn_ray.arrays import IGNORED, Array, Predict, resize, to_bytes
 from pscnn_ray.config import LAYERS, Training
 from pscnn_ray.evaluation.baselines import DEEPSOLAR_CUT, DeepSolar, gradient_saliency, hwsl
-from pscnn_ray.evaluation.scored import Case
+from pscnn_ray.evaluation.scored import BASELINES, Case
 from pscnn_ray.imagery.cog import write_cog
-from pscnn_ray.imagery.gdal import opened
-from pscnn_ray.imagery.raster import read
+from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.windows import Window, centred, filled, partition
+from pscnn_ray.imagery.windows import centred, filled, partition
 from pscnn_ray.method.activation import activation_maps
 from pscnn_ray.method.pseudo_labels import otsu_cut
 from pscnn_ray.networks.backbones import CHANNELS, STRIDE_8_STAGES
@@ -25,13 +25,12 @@ from pscnn_ray.networks.classifier import Classifier
 from pscnn_ray.networks.devices import Batched, best_device
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.resources import Request
-from pscnn_ray.store import weights
-from pscnn_ray.store.classifier import load_classifier
+from pscnn_ray.store import tables, weights
+from pscnn_ray.store.networks import load_classifier
 from pscnn_ray.store.run import Run
-from pscnn_ray.training.classify import balanced_batches
+from pscnn_ray.training.feed import balanced_batches
 from pscnn_ray.training.learner import Learner
 
-BASELINES = ("DeepSolar", "HWSL-style", "GradCAM4", "GradCAM5")
 DEEPSOLAR_BATCH = 16
 IMAGES_PER_PART = 16
 
@@ -44,11 +43,9 @@ def map_baselines(cluster: Cluster, run: Run, cases: Sequence[Case], out: str) -
             cluster.heavy(_train_deepsolar, run, branch)
     done = files.walk(f"{out}/{BASELINES[-1]}/masks")
     todo = [case for case in cases if f"{out}/{BASELINES[-1]}/masks/{case.name}.tif" not in done]
-    cluster.pool(
-        "Mapping the baselines",
-        partial(Baselines, run, branch, out),
-        list(chunked(todo, IMAGES_PER_PART)),
-    )
+    images = (tables.tile_row(Tile.whole(truth.source), name=name) for name, truth in todo)
+    parts = [{"images": some} for some in chunked(images, IMAGES_PER_PART)]
+    cluster.pool("Mapping the baselines", partial(Baselines, run, branch, out), parts)
 
 
 def _stride_8(run: Run, classifier: Classifier, pixels: Tensor) -> Tensor:
@@ -67,7 +64,11 @@ def _train_deepsolar(run: Run, path: str) -> None:
     torch.manual_seed(run.config.seed)
     features = Batched(partial(_stride_8, run, load_classifier(run, device)), device)
     batches = balanced_batches(
-        run, DEEPSOLAR_BATCH, np.random.default_rng(run.config.seed), augment=True
+        run / "labels.parquet",
+        run.tiling,
+        DEEPSOLAR_BATCH,
+        np.random.default_rng(run.config.seed),
+        augment=True,
     )
     branch = _new_branch(run)
     weights.place(branch, device)
@@ -107,14 +108,13 @@ class Baselines:
             (gradcam(layers[4]), otsu_cut),
         ]
 
-    def __call__(self, cases: Sequence[Case]) -> None:
-        for name, truth in cases:
-            source, whole = Tile.whole(truth.source)
-            with opened(source.path) as dataset:
-                pixels, missing = read(dataset, source, whole)
+    def __call__(self, part: tables.Row) -> None:
+        for image in part["images"]:
+            name, (source, whole) = image["name"], tables.tile_of(image)
+            pixels, missing = read_window(source, whole)
             masks, probabilities = np.zeros((2, len(BASELINES), *missing.shape), np.uint8)
             for windows in chunked(_cover(whole, self.run.tiling.size_in(source)), 128):
-                places = [window.within(whole) for window in windows]
+                places = [window.toslices() for window in windows]
                 tiles = np.stack([self.run.tiling.fit(pixels[place], source) for place in places])
                 positive = self.classify(tiles) >= 0
                 for method, (predict, cut) in enumerate(self.methods):
@@ -144,7 +144,9 @@ class Baselines:
 
 def _cover(whole: Window, size: tuple[int, int]) -> list[Window]:
     """Tiles along the edges, then the centred ones over them: those that the paper's scores look at."""
-    _, _, width, height = whole
+    width, height = whole.width, whole.height
     every = (filled(window, *size) for window in partition(width, height, *size))
-    edges = [w for w in every if not (0 < w.column < width - w.width and 0 < w.row < height - w.height)]
+    edges = [
+        w for w in every if not (0 < w.col_off < width - w.width and 0 < w.row_off < height - w.height)
+    ]
     return [*edges, *centred(width, height, *size)]

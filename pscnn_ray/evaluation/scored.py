@@ -8,6 +8,8 @@ from pscnn_ray.evaluation.scores import Counts, Tally
 from pscnn_ray.evaluation.truth import Truth
 from pscnn_ray.imagery.gdal import opened
 
+BASELINES = ("DeepSolar", "HWSL-style", "GradCAM4", "GradCAM5")
+
 
 class Case(NamedTuple):
     name: str

@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Sequence
 
 from more_itertools import chunked
+from rasterio.windows import Window
 
 from pscnn_ray.evaluation.scored import Case, Scored
 from pscnn_ray.evaluation.scores import TILE_M, Tally
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.windows import Window, centred
+from pscnn_ray.imagery.windows import centred
 from pscnn_ray.runtime.cluster import Cluster
 
 IMAGES_PER_TASK = 32
@@ -28,8 +29,7 @@ def _score_all(cases: Iterable[Case], folder: str) -> Scored:
     scored = Scored(folder)
     for name, truth in cases:
         source = truth.source
-        whole = Window(0, 0, source.grid.width, source.grid.height)
-        tiles = (window.within(whole) for window in paper_tiles(source))
+        tiles = (window.toslices() for window in paper_tiles(source))
         mask, probabilities = (scored.raster(kind, name) for kind in ("masks", "probabilities"))
         tally = Tally.of(mask, probabilities, truth.read(), source.grid.pixel_area_m2(), tiles)
         scored.total += tally

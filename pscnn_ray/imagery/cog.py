@@ -6,43 +6,48 @@ from collections.abc import Iterable
 import rasterio
 import rasterio.shutil
 from rasterio.transform import Affine
+from rasterio.windows import Window
 
 from pscnn_ray import files
 from pscnn_ray.arrays import Array
-from pscnn_ray.imagery.gdal import SETTINGS
+from pscnn_ray.errors import PassingError
+from pscnn_ray.imagery.gdal import GDAL_ERRORS, SETTINGS
 from pscnn_ray.imagery.grid import IDENTITY, Grid
-from pscnn_ray.imagery.windows import Window
 
 
 def write_cog(
-    path: str, grid: Grid, windows: Iterable[tuple[Window, Array]], nodata: int | None
+    path: str,
+    grid: Grid,
+    windows: Iterable[tuple[Window, Array]],
+    nodata: int | None,
+    sparse: bool = False,
 ) -> None:
+    """A `sparse` one stays a tiled GeoTIFF, as GDAL would visit every empty tile to optimise it."""
     transform = None if grid.transform == IDENTITY else Affine(*grid.transform)
+    profile = (grid.width, grid.height, 1, grid.crs, transform, "uint8", nodata)
+    layout = (
+        {"compress": "deflate", "sparse_ok": True, "blockxsize": 1024, "blockysize": 1024}
+        if sparse
+        else {"compress": "zstd", "zstd_level": 1}
+    )
     with files.writing(path) as draft, rasterio.Env(**SETTINGS):
         # GDAL makes this format only by copying a finished raster.
-        plain = os.path.join(os.path.dirname(draft), ".plain.tif")
-        layout = {"tiled": True, "compress": "zstd", "zstd_level": 1, "bigtiff": "if_safer"}
-        with rasterio.open(
-            plain,
-            "w",
-            "GTiff",
-            grid.width,
-            grid.height,
-            1,
-            grid.crs,
-            transform,
-            "uint8",
-            nodata,
-            **layout,
-        ) as dataset:
-            for window, values in windows:
-                dataset.write(values, 1, window=rasterio.windows.Window(*window))
-        rasterio.shutil.copy(
-            plain,
-            draft,
-            driver="COG",
-            compress="deflate",
-            level=3,
-            resampling="nearest",
-            bigtiff="if_safer",
-        )
+        plain = draft if sparse else os.path.join(os.path.dirname(draft), ".plain.tif")
+        try:
+            with rasterio.open(
+                plain, "w", "GTiff", *profile, tiled=True, bigtiff="if_safer", **layout
+            ) as file:
+                for window, values in windows:
+                    file.write(values, 1, window=window)
+            if not sparse:
+                options = {
+                    "compress": "deflate",
+                    "level": 3,
+                    "resampling": "nearest",
+                    "bigtiff": "if_safer",
+                }
+                rasterio.shutil.copy(plain, draft, driver="COG", **options)
+        except GDAL_ERRORS as error:
+            raise PassingError(
+                f"{path}: can't be written: {error} (check the space on the disk)"
+            ) from None

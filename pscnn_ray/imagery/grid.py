@@ -7,12 +7,14 @@ import numpy as np
 import pyproj
 import shapely
 from numpy.typing import ArrayLike
+from rasterio.windows import Window
 
 from pscnn_ray.arrays import Array
 
 LON_LAT = "EPSG:4326"
 METRES_PER_DEGREE = 111_320
 IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
+BENDING_PIXELS = 4096
 _EARTH = pyproj.Geod(ellps="WGS84")
 
 pyproj.network.set_network_enabled(False)  # type: ignore[attr-defined]
@@ -21,6 +23,28 @@ pyproj.network.set_network_enabled(False)  # type: ignore[attr-defined]
 @lru_cache(maxsize=64)
 def _transformer(source: str, target: str) -> pyproj.Transformer:
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+@lru_cache(maxsize=64)
+def standard_crs(text: str) -> str | None:
+    """One spelling for each coordinate system, or `None` if it doesn't place things on Earth."""
+    try:
+        crs = pyproj.CRS(text)
+    except pyproj.exceptions.CRSError:
+        return None
+    if not (crs.is_projected or crs.is_geographic):
+        return None
+    code = crs.to_epsg(min_confidence=90)
+    return f"EPSG:{code}" if code else crs.to_wkt()
+
+
+def is_geographic(crs: str) -> bool:
+    return pyproj.CRS(crs).is_geographic
+
+
+def metres_between(here: ArrayLike, there: ArrayLike) -> float:
+    """Each is a longitude and a latitude."""
+    return float(_EARTH.inv(*np.ravel(here), *np.ravel(there))[2])
 
 
 def reproject(points: Array, source: str | None, target: str | None) -> Array:
@@ -41,6 +65,17 @@ class Grid:
     """From (column, row) to the coordinate system: a, b, c, d, e, f as in rasterio."""
     gsd: float | None = None
     """Metres a pixel, where there is no coordinate system to tell."""
+
+    @property
+    def window(self) -> Window:
+        return Window(0, 0, self.width, self.height)
+
+    def footprint(self, window: Window | None = None, crs: str | None = LON_LAT) -> shapely.Geometry:
+        """The outline of a window, or of the whole raster, in `crs`."""
+        (top, bottom), (left, right) = (window or self.window).toranges()
+        box = shapely.box(left, top, right, bottom)
+        # A long edge bends in another projection.
+        return self.place(box.segmentize(max(BENDING_PIXELS, box.length / 64)), crs)
 
     def to_crs(self, points: Array, crs: str | None) -> Array:
         """Pixel positions in `crs`. With no georeference they stay pixel positions."""

@@ -1,8 +1,9 @@
 """What to assume where an image file doesn't say: the flags that every command takes."""
 
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import PositiveFloat, PositiveInt, field_validator
 
 from pscnn_ray.config import Options
+from pscnn_ray.imagery.grid import standard_crs
 
 
 class ImageOptions(Options):
@@ -14,3 +15,10 @@ class ImageOptions(Options):
     """The numbers of the red, green and blue bands."""
     white: PositiveFloat | None = None
     """The value of white."""
+
+    @field_validator("crs")
+    @classmethod
+    def _standard(cls, crs: str | None) -> str | None:
+        if crs is not None and not standard_crs(crs):
+            raise ValueError("is no coordinate system (write it as EPSG:25832)")
+        return crs and standard_crs(crs)

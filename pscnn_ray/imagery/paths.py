@@ -2,30 +2,54 @@
 
 import glob
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
+from pscnn_ray.imagery.gdal import UNREADABLE
 
-IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".j2k", ".vrt", ".png", ".jpg", ".jpeg")
+# fmt: off
+IMAGE_SUFFIXES = (
+    ".tif", ".tiff", ".jp2", ".j2k", ".jpf", ".jpx", ".vrt", ".png", ".jpg", ".jpeg", ".webp", ".bmp",
+    ".img", ".ntf", ".pix", ".bil", ".bip", ".bsq",
+)
+_NOT_IMAGES = re.compile(
+    r"\.(xml|aux|ovr|rrd|msk|ige|prj|wld|..w|(tiff?|jpe?g|png)w|hdr|rpb|imd|txt|lst|list|csv|md|html?|pdf"
+    r"|(geo)?json|ya?ml|log|parquet|safetensors|onnx|pt|shp|shx|dbf|cpg|qg[sz]|qml|db|ini|gpkg-(wal|shm))$"
+)
+# fmt: on
+"""Side files, documents and tables. Any other file in a folder is offered to GDAL."""
 LIST_SUFFIXES = (".txt", ".lst", ".list")
 OUTPUT_MARKER = "pscnn.json"
 """Marks a folder that a command writes to. Its masks are not imagery."""
+SET_ASIDE = "set-aside"
+_OUTPUTS = ("masks/", "probabilities/", "methods/", "parts/", "checkpoints/", f"{SET_ASIDE}/")
+
+
+def is_image(path: str) -> bool:
+    """By its name alone. Such a file is read or rejected, but never passed over."""
+    suffix = os.path.splitext(path)[1].lower()
+    return suffix in IMAGE_SUFFIXES or suffix in UNREADABLE
 
 
 def find_images(paths: Iterable[files.PathLike]) -> dict[str, str]:
-    """Each image once, in order, with a stamp that changes when the file does."""
+    """Each file that may be an image, once and in order, with a stamp that changes when it does."""
     found: dict[str, str] = {}
     for typed in paths:
         path = files.resolve(typed)
         images = _listed(path) if path.lower().endswith(LIST_SUFFIXES) else _expand(path)
         if not images:
-            raise InputError(f"{path}: no image found (give GeoTIFF, JPEG 2000, VRT, PNG or JPEG files)")
+            raise no_image_in(path)
         found |= images
     once = {p if files.is_remote(p) else os.path.realpath(p): p for p in sorted(found, reverse=True)}
     return {path: found[path] for path in sorted(once.values())}
+
+
+def no_image_in(path: str) -> InputError:
+    return InputError(f"{path}: no image found (give rasters, such as GeoTIFF, JPEG 2000, PNG or JPEG)")
 
 
 def _expand(path: str) -> dict[str, str]:
@@ -37,19 +61,19 @@ def _expand(path: str) -> dict[str, str]:
         raise InputError(f"{path}: there is no such file or folder (check the path)")
     scheme = "s3://" if files.is_remote(path) else ""
     stamps: dict[str, str] = {}
-    for match in (scheme + name for name in files.filesystem(path).glob(path)):
-        is_image = match.lower().endswith(IMAGE_SUFFIXES)
-        stamps |= {match: files.stamp(match)} if is_image else files.walk(match)
+    for name, info in files.filesystem(path).glob(path, detail=True).items():
+        match = scheme + name
+        stamps |= {match: files.stamp(match)} if info["type"] == "file" else files.walk(match)
     return _images_among(stamps, os.path.dirname(path.partition("*")[0]))
 
 
 def _images_among(stamps: dict[str, str], root: str) -> dict[str, str]:
     outputs = [os.path.dirname(path) for path in stamps if path.endswith(f"/{OUTPUT_MARKER}")]
-    ours = tuple(f"{folder}/{name}/" for folder in outputs for name in ("masks", "probabilities"))
+    ours = tuple(f"{folder}/{name}" for folder in outputs for name in _OUTPUTS)
     return {
         path: stamp
         for path, stamp in stamps.items()
-        if path.lower().endswith(IMAGE_SUFFIXES)
+        if (is_image(path) or not _NOT_IMAGES.search(path.lower()))
         and not path.startswith(ours)
         and not any(part.startswith((".", "__MACOSX")) for part in path[len(root) :].split("/"))
     }
@@ -58,7 +82,7 @@ def _images_among(stamps: dict[str, str], root: str) -> dict[str, str]:
 def _listed(path: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for line in files.read_text(path).splitlines():
-        if (entry := line.strip().strip('"').replace("\\", "/")) and not entry.startswith("#"):
+        if (entry := line.strip().strip('"\x1a').replace("\\", "/")) and not entry.startswith("#"):
             target = files.resolve(entry, os.path.dirname(path))
             if not files.exists(target) and files.exists(files.resolve(entry)):
                 target = files.resolve(entry)

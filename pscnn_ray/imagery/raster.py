@@ -1,28 +1,31 @@
 """The one reader of imagery: a window of any raster, as 8-bit red, green and blue."""
 
+from typing import Any
+
 import cv2
 import numpy as np
 from rasterio.enums import MaskFlags
+from rasterio.windows import Window
 
 from pscnn_ray.arrays import Array
-from pscnn_ray.imagery.gdal import Dataset
+from pscnn_ray.imagery.blank import blank_ground
+from pscnn_ray.imagery.contents import gaps
+from pscnn_ray.imagery.gdal import Dataset, opened
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.windows import Window
+
+
+def read_window(source: Source, window: Window) -> tuple[Array, Array]:
+    with opened(source.path) as dataset:
+        return read(dataset, source, window)
 
 
 def read(dataset: Dataset, source: Source, window: Window) -> tuple[Array, Array]:
     """Pixels shaped (H, W, 3), black where there is no data, and where that is."""
-    span = (window.row, window.row + window.height), (window.column, window.column + window.width)
-    values = dataset.read(list(source.bands), window=span)
-    missing = np.zeros(values.shape[1:], bool)
-    if dataset.nodata is not None:
-        missing |= (values == dataset.nodata).all(0)
-    if values.dtype.kind == "f":
-        missing |= ~np.isfinite(values).all(0)
+    values, missing = read_values(dataset, source.bands, window=window)
     if source.alpha:
-        missing |= dataset.read(source.alpha, window=span) == 0
-    if dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]:
-        missing |= dataset.read_masks(1, window=span) == 0
+        missing |= dataset.read(source.alpha, window=window) == 0
+    if dataset.driver == "VRT" and not values.all():  # A gap reads as 0.
+        missing |= gaps(dataset, window)
 
     if len(source.bands) == 1:
         colours = palette(dataset)[values[0]]
@@ -33,9 +36,26 @@ def read(dataset: Dataset, source: Source, window: Window) -> tuple[Array, Array
             scaled = np.where(missing, 0, values).astype(np.float32) * (255 / source.white)
             values = scaled.round().clip(0, 255).astype(np.uint8)
         pixels = cv2.merge(list(values))
+    missing |= blank_ground(pixels, max(source.pixel_m))
     if missing.any():
         pixels[missing] = 0
     return pixels, missing
+
+
+def read_values(dataset: Dataset, bands: tuple[int, ...], **where: Any) -> tuple[Array, Array]:
+    """Some bands as they are stored, and where the file's tags or mask say that there is no data."""
+    values = dataset.read(list(bands), **where)
+    missing = np.zeros(values.shape[1:], bool)
+    if None not in (nodata := [dataset.nodatavals[band - 1] for band in bands]):
+        missing |= np.logical_and.reduce(
+            [band == value for band, value in zip(values, nodata, strict=True)]
+        )
+    if values.dtype.kind == "f":
+        missing |= ~np.isfinite(values).all(0)
+    flags = dataset.mask_flag_enums[0]
+    if MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags:  # A mask, or NODATA_VALUES.
+        missing |= dataset.read_masks(1, **where) == 0
+    return values, missing
 
 
 def palette(dataset: Dataset) -> Array:

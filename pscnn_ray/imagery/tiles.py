@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from rasterio.windows import Window, subdivide, union
 
 from pscnn_ray import files
 from pscnn_ray.arrays import Array, mirror_pad, resize
 from pscnn_ray.imagery.gdal import opened
-from pscnn_ray.imagery.raster import read
+from pscnn_ray.imagery.raster import read, read_window
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.windows import Window, filled, partition
+from pscnn_ray.imagery.windows import Covered, filled, partition, within
 
 BLOCK = 2048
 """The side of the largest window that is read at once."""
@@ -26,16 +27,18 @@ class Tile(NamedTuple):
 
     @classmethod
     def whole(cls, source: Source) -> "Tile":
-        return cls(source, Window(0, 0, source.grid.width, source.grid.height))
+        return cls(source, source.grid.window)
 
     @property
     def id(self) -> str:
-        return hashlib.blake2b(f"{self.source.path}{[*self.window]}".encode(), digest_size=8).hexdigest()
+        return hashlib.blake2b(
+            f"{self.source.path}{[*self.window.flatten()]}".encode(), digest_size=8
+        ).hexdigest()
 
     @property
     def side_m(self) -> float:
         across, down = self.source.pixel_m
-        return max(self.window.width * across, self.window.height * down)
+        return float(max(self.window.width * across, self.window.height * down))
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Tiling:
         across, down = (max(1, round(self.side * self.resolution_m / m)) for m in source.pixel_m)
         return across, down
 
-    def blocks(self, source: Source) -> Iterator[Tile]:
+    def blocks(self, source: Source, covered: Covered = None) -> Iterator[Tile]:
         """Windows of whole tiles, each small enough to read at once.
 
         A strip of up to half a tile at the far edges is left out: its tiles would mostly be repeats.
@@ -62,29 +65,23 @@ class Tiling:
             if extent[axis] > size and 2 * (extent[axis] % size) <= size:
                 extent[axis] -= extent[axis] % size
             block.append(size * max(1, min(BLOCK // size, 16)))
-        for window in partition(extent[0], extent[1], block[0], block[1]):
+        for window in partition(extent[0], extent[1], block[0], block[1], covered):
             yield Tile(source, window)
 
     def count(self, block: Tile) -> int:
         across, down = self.size_in(block.source)
-        return -(-block.window.width // across) * -(-block.window.height // down)
+        return int(-(-block.window.width // across) * -(-block.window.height // down))
 
     def cut(self, block: Tile) -> tuple[list[Tile], list[Array]]:
         """A block's tiles and their pixels, without those that are mostly no-data."""
-        source, (left, top, width, height) = block
-        size = self.size_in(source)
-        windows = [
-            filled(window._replace(column=left + window.column, row=top + window.row), *size)
-            for window in partition(width, height, *size)
-        ]
-        first = windows[0]
-        outer = Window(first.column, first.row, left + width - first.column, top + height - first.row)
-        with opened(source.path) as dataset:
-            pixels, missing = read(dataset, source, outer)
+        source, (across, down) = block.source, self.size_in(block.source)
+        windows = [filled(window, across, down) for window in subdivide(block.window, down, across)]
+        outer = union(*windows)
+        pixels, missing = read_window(source, outer)
         if missing.any():
-            windows = [window for window in windows if missing[window.within(outer)].mean() < 0.5]
+            windows = [window for window in windows if missing[within(window, outer)].mean() < 0.5]
         tiles = [Tile(source, window) for window in windows]
-        return tiles, [self.fit(pixels[window.within(outer)], source) for window in windows]
+        return tiles, [self.fit(pixels[within(window, outer)], source) for window in windows]
 
     def shape_of(self, pixels: Array, source: Source) -> tuple[int, int]:
         """The height and width that a source's pixels take up in a tile."""

@@ -9,6 +9,8 @@ from rasterio.transform import Affine
 
 from pscnn_ray import files
 from pscnn_ray.arrays import Array
+from pscnn_ray.errors import InputError
+from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.source import SYNTHETIC_TAG
 
 GSD = 0.3
@@ -87,6 +89,10 @@ def draw_town(size: int, seed: int) -> Town:
 def _write(path: str, image: Array, east: float, north: float) -> None:
     bands = np.atleast_3d(image).transpose(2, 0, 1)
     count, height, width = bands.shape
+    if files.exists(path):  # From a demo that was stopped, unless it is the user's own.
+        with opened(path) as dataset:
+            if SYNTHETIC_TAG not in dataset.tags():
+                raise InputError(f"{path}: is in the way (move it, or choose another --out)")
     transform = Affine(GSD, 0, east, 0, -GSD, north)
     with (
         files.writing(path) as draft,
@@ -116,6 +122,5 @@ def write_town(folder: str, size: int = 1728, labels: int = 400) -> None:
     district = draw_town(size * 2 // 3, seed=3)
     _write(f"{folder}/images/district.tif", district.pixels, east, north - size * GSD)
     _write(f"{folder}/truth/district.tif", district.panels, east, north - size * GSD)
-    files.write(
-        f"{folder}/labels.csv", "\n".join(rows).encode()
-    )  # Last: it says that the town is whole.
+    # Last: it says that the town is whole.
+    files.write(f"{folder}/labels.csv", "\n".join(rows).encode())

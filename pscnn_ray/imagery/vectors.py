@@ -15,8 +15,7 @@ import shapely
 from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.grid import LON_LAT
-from pscnn_ray.imagery.source import standard_crs
+from pscnn_ray.imagery.grid import LON_LAT, standard_crs
 
 VECTOR_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".parquet")
 
@@ -46,9 +45,19 @@ def read_features(path: str) -> Features:
         raise InputError(f"{path}: can't be read as a vector file (export it again)") from None
 
 
+def holds_only_vectors(path: str) -> bool:
+    """For a GeoPackage that has no raster: whether it is sound, and not broken imagery."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return len(pyogrio.list_layers(files.read(path) if files.is_remote(path) else path)) > 0
+    except RuntimeError:
+        return False
+
+
 def _layer(path: str, data: str | bytes) -> Features:
     with warnings.catch_warnings(action="ignore"):
-        layers = [name for name, kind in pyogrio.list_layers(data) if kind]
+        # By number: GeoJSON without a name gets another each time that it is opened.
+        layers = [n for n, (_, kind) in enumerate(pyogrio.list_layers(data)) if kind]
         if len(layers) != 1:
             raise InputError(f"{path}: has {len(layers)} layers (export the one to use on its own)")
         meta, _, geometries, fields = pyogrio.raw.read(data, layer=layers[0], force_2d=True)

@@ -1,44 +1,53 @@
-"""Cutting a raster into windows."""
+"""Cutting a raster into rasterio's windows, always of whole pixels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import NamedTuple, Self
+
+from rasterio.windows import Window, subdivide
+
+from pscnn_ray.arrays import Region
+
+Covered = Sequence[Window] | None
+"""Where a sparse raster has pixels. `None` is everywhere."""
 
 
-class Window(NamedTuple):
-    column: int
-    row: int
-    width: int
-    height: int
-
-    @property
-    def area(self) -> int:
-        return self.width * self.height
-
-    def grown(self, margin: int, width: int, height: int) -> Self:
-        """With a margin on each side, as far as a raster of that size allows."""
-        left, top = max(0, self.column - margin), max(0, self.row - margin)
-        right = min(width, self.column + self.width + margin)
-        bottom = min(height, self.row + self.height + margin)
-        return type(self)(left, top, right - left, bottom - top)
-
-    def within(self, outer: "Window") -> tuple[slice, slice]:
-        """Where this window lies in an array that holds `outer`."""
-        top, left = self.row - outer.row, self.column - outer.column
-        return slice(top, top + self.height), slice(left, left + self.width)
+def area(window: Window) -> int:
+    return int(window.width * window.height)
 
 
-def partition(width: int, height: int, across: int, down: int) -> Iterator[Window]:
-    """Windows that hold every pixel exactly once. Those at the far edges are smaller."""
-    for row, column in product(range(0, height, down), range(0, width, across)):
-        yield Window(column, row, min(across, width - column), min(down, height - row))
+def grown(window: Window, margin: int, width: int, height: int) -> Window:
+    """With a margin on each side, as far as a raster of that size allows."""
+    left, top, across, down = window.flatten()
+    return Window(left - margin, top - margin, across + 2 * margin, down + 2 * margin).crop(
+        height, width
+    )
+
+
+def within(window: Window, outer: Window) -> Region:
+    """Where a window lies in an array that holds `outer`."""
+    top, left = window.row_off - outer.row_off, window.col_off - outer.col_off
+    return slice(top, top + window.height), slice(left, left + window.width)
+
+
+def partition(width: int, height: int, across: int, down: int, covered: Covered = None) -> list[Window]:
+    """Windows that hold every covered pixel exactly once. Those at the far edges are smaller."""
+    if covered is None:
+        return list(subdivide(Window(0, 0, width, height), down, across))
+    corners = {
+        corner
+        for (top, bottom), (left, right) in (window.crop(height, width).toranges() for window in covered)
+        for corner in product(
+            range(top - top % down, bottom, down), range(left - left % across, right, across)
+        )
+        if top < bottom and left < right
+    }
+    return [Window(column, row, across, down).crop(height, width) for row, column in sorted(corners)]
 
 
 def filled(window: Window, across: int, down: int) -> Window:
     """A window at a far edge, extended backwards to the full size if the raster has room."""
-    right, bottom = window.column + window.width, window.row + window.height
-    column, row = max(0, right - across), max(0, bottom - down)
-    return Window(column, row, right - column, bottom - row)
+    (_, bottom), (_, right) = window.toranges()
+    return Window(right - across, bottom - down, across, down).crop(bottom, right)
 
 
 def centred(width: int, height: int, across: int, down: int) -> Iterator[Window]:

@@ -1,23 +1,31 @@
-"""Reading a CSV of images and yes/no labels, however it was saved."""
+"""Reading a CSV of images or points with yes/no labels, however it was saved."""
 
 import csv
 import io
 import os
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.paths import IMAGE_SUFFIXES, folded
+from pscnn_ray.imagery.paths import is_image
+from pscnn_ray.labels.finder import Finder
 
 MAX_LABELS = 200_000
 YES = {"1", "yes", "y", "true", "panels", "panel", "positive", "positives", "pos", "solar", "pv"}
 NO = {"0", "no", "n", "false", "none", "negative", "negatives", "neg", "nopanels", "nopanel", "nosolar"}
 IMAGE_COLUMNS = ("image", "path", "file", "filename", "imagepath", "filepath", "tile", "images", "name")
 LABEL_COLUMNS = ("label", "labels", "panels", "haspanels", "panel", "class", "solar", "pv")
+POSITION_COLUMNS = (
+    ("x", "y"),
+    ("lon", "lat"),
+    ("longitude", "latitude"),
+    ("lng", "lat"),
+    ("long", "lat"),
+    ("easting", "northing"),
+)
 
 
 def word(value: object) -> str:
@@ -43,83 +51,85 @@ def column_among(header: Iterable[str], names: Iterable[str], where: str) -> int
     return words.index(name) if name else None
 
 
-def read_label_table(path: str) -> list[tuple[str, bool, str]]:
-    """Each row's image, its label, and where the row stands."""
-    text = io.StringIO(files.read_text(path), newline=None).read()
-    if text.count("\n") > 2 * MAX_LABELS:
+def require_few_enough(path: str, labels: int) -> None:
+    if labels > MAX_LABELS:
         raise InputError(f"{path}: is over the limit of {MAX_LABELS:,} labels (use a sample)")
-    finder = _Finder(os.path.dirname(path))
-    rows, image, label = _body(path, text)
-    labelled = []
-    for number, cells in rows:
-        if not any(cell.strip() for cell in cells):
-            continue
-        where = f"{path}, row {number}"
-        name, value = (cells[n].strip() if n < len(cells) else "" for n in (image, label))
-        if (word(name) in IMAGE_COLUMNS and word(value) in LABEL_COLUMNS) or (
-            cells[0].startswith("#") and not value
-        ):
-            continue
-        answer = yes_or_no(value, where)
-        if (found := finder.find(name)) is None:
-            raise InputError(
-                f'{where}: there is no image "{name}" (paths start from the table\'s folder)'
+
+
+@dataclass(frozen=True)
+class Table:
+    """The numbered rows below the header, and which columns hold what."""
+
+    path: str
+    rows: list[tuple[int, list[str]]]
+    label: int
+    image: int | None
+    position: tuple[int, int] | None = None
+
+    def cells(self, *columns: int) -> Iterator[tuple[str, list[str]]]:
+        """Where each row stands, and its cells in some columns."""
+        for number, cells in self.rows:
+            label, *wanted = (cells[n].strip() if n < len(cells) else "" for n in (self.label, *columns))
+            is_header = word(label) in LABEL_COLUMNS and word(wanted[0]) in (
+                *IMAGE_COLUMNS,
+                *dict(POSITION_COLUMNS),
             )
-        labelled.append((found, answer, where))
-    return labelled
+            if (
+                any(map(str.strip, cells))
+                and not is_header
+                and not (cells[0].startswith("#") and not label)
+            ):
+                yield f"{self.path}, row {number}", wanted
 
 
-def _body(path: str, text: str) -> tuple[list[tuple[int, list[str]]], int, int]:
-    """The numbered rows below the header, and which columns hold the image and the label."""
+def read_table(path: str) -> Table:
+    text = io.StringIO(files.read_text(path).rstrip("\x1a"), newline=None).read()
+    require_few_enough(path, text.count("\n") // 2)
     for separator in ",;\t| ":
         try:
-            reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-            rows = list(enumerate(reader, 1))
+            rows = list(
+                enumerate(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), 1)
+            )
         except csv.Error:
             continue
         for at, (_, cells) in enumerate(rows[:100]):
-            image = column_among(cells, IMAGE_COLUMNS, path)
-            label = column_among(cells, LABEL_COLUMNS, path)
-            if image is not None and label is not None:
-                return rows[at + 1 :], image, label
-            if len(cells) == 2 and cells[0].strip().lower().endswith(IMAGE_SUFFIXES):
-                return rows[at:], 0, 1  # No header, and no doubt.
-    raise InputError(f'{path}: has no "image" and "label" columns (add the header: image,label)')
+            no_header = len(cells) == 2 and is_image(cells[0].strip())
+            if (
+                table := Table(path, rows[at:], 1, 0)
+                if no_header
+                else _under_header(path, cells, rows[at + 1 :])
+            ):
+                require_few_enough(path, sum(1 for _, row in table.rows if any(row)))
+                return table
+    raise InputError(
+        f'{path}: has no "image" and "label" columns (add the header image,label; for points, X,Y,label)'
+    )
 
 
-class _Finder:
-    """Finds a file by a path that was written on another system."""
+def _under_header(path: str, header: list[str], rows: list[tuple[int, list[str]]]) -> Table | None:
+    if (label := column_among(header, LABEL_COLUMNS, path)) is None:
+        return None
+    image = column_among(header, IMAGE_COLUMNS, path)
+    for names in POSITION_COLUMNS:
+        x, y = (column_among(header, [name], path) for name in names)
+        # Points often have a name, and tiles a position.
+        if x is not None and y is not None:
+            cells = (row[image].strip() for _, row in rows if image is not None and image < len(row))
+            if not any(map(is_image, cells)):
+                return Table(path, rows, label, None, (x, y))
+    return None if image is None else Table(path, rows, label, image)
 
-    def __init__(self, folder: str) -> None:
-        self.folder = folder
-        self.listing = cache(lambda parent: frozenset(files.listing(parent)))
-        self.by_folded = cache(self._by_folded)
 
-    def _by_folded(self, parent: str) -> dict[str, str]:
-        """Without names that differ only in case, between which nothing can choose."""
-        uses = Counter(map(folded, self.listing(parent)))
-        return {folded(path): path for path in self.listing(parent) if uses[folded(path)] == 1}
-
-    def find(self, name: str) -> str | None:
-        name = name.strip("'\"").replace("\\", "/")
-        if not name:
-            return None
-        path = files.resolve(name, self.folder)
-        if path in self.listing(os.path.dirname(path)) or files.exists(path):
-            return path
-        if twin := self.by_folded(os.path.dirname(path)).get(folded(path)):
-            return twin
-        parts = [part for part in name.split("/") if part not in ("", ".")]
-        # Another machine's absolute path: its longest tail that exists beside the table.
-        absolute = re.match(r"/|[A-Za-z]:/", name)
-        tails = (self._descend(parts[n:]) for n in range(len(parts) if absolute else 1))
-        return next(filter(None, tails), None)
-
-    def _descend(self, parts: list[str]) -> str | None:
-        path = self.folder
-        for part in parts:
-            if part == "..":
-                path = os.path.dirname(path)
-            elif not (path := self.by_folded(path).get(folded(f"{path}/{part}"), "")):
-                return None
-        return path
+def images_of_table(table: Table) -> list[tuple[str, bool, str]]:
+    """Each row's image, its label, and where the row stands."""
+    assert table.image is not None
+    finder, labelled = Finder(os.path.dirname(table.path)), []
+    for where, (name, value) in table.cells(table.image, table.label):
+        answer = yes_or_no(value, where)
+        if (found := finder.find(name)) is None:
+            hint = "" if name.isascii() else ", and save the table as UTF-8"
+            raise InputError(
+                f'{where}: there is no image "{name}" (give its path from the table\'s folder{hint})'
+            )
+        labelled.append((found, answer, where))
+    return labelled

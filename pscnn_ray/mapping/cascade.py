@@ -1,4 +1,4 @@
-"""Panel probabilities for a window of any size: screen all, map the candidates, review the doubtful."""
+"""Panel probabilities for a window of any size: the U-Net looks where the proposal network points."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,18 +9,15 @@ import cv2
 import numpy as np
 
 from pscnn_ray.arrays import STRIDE, Array, Predict, Region, resize, round_up, to_probabilities
-from pscnn_ray.config import MappingSettings
-from pscnn_ray.mapping.shadows import trim_shadows
-from pscnn_ray.mapping.verification import Verification
-from pscnn_ray.method.views import north_up_view, unview, view
+from pscnn_ray.method.views import north_up, unview, view
 
 PROPOSAL_SHRINK = 2
-"""The screen sees imagery this much coarser. One of its cells is `STRIDE` of the mapper's pixels."""
+"""It sees imagery this much coarser. One of its cells is `STRIDE` of the U-Net's pixels."""
 HALF_CELL = STRIDE // 2
 MARGIN_HALF_CELLS = 4
-"""Context around a candidate. With less, the mapper's outlines get worse."""
+"""Context around a candidate. With less, the U-Net's outlines get worse."""
 SURE_LOG_ODDS = 3
-"""Where the screen says less, the mapper first takes a cheap glance, with little context."""
+"""Where a proposal is weaker, the U-Net first takes a cheap glance, with little context."""
 GLANCE_HALF_CELLS = 1
 GLANCE_PROBABILITY = 180
 """A cell in which the glance finds no probability above this, as a byte, is left at that."""
@@ -37,48 +34,39 @@ SEAM_CELLS = 3
 class Cascade:
     """Both networks give log odds."""
 
-    mapper: Predict
-    screen: Predict | None
-    screen_cut: float
+    unet: Predict
+    proposal: Predict | None
+    proposal_cut: float
     resolution_m: float
-    review: Verification | None = None
-    rule: MappingSettings | None = None
 
     def __call__(self, pixels: Array, skipped: Array, steps: Array) -> Array:
         """Probabilities as bytes. `steps` are the metres (east, north) of a pixel across and down.
 
         `skipped` pixels need no answer, but serve as context for the others.
         """
-        # North up, so that the order in which a file stores its pixels doesn't change the answer.
-        turn, transposed = north_up_view(steps)
-        pixel_m = np.linalg.norm(steps, axis=1)[:: 1 if transposed else -1]
-        pixels, skipped = view(pixels[None], turn)[0], view(skipped[None], turn)[0]
+        turn, pixel_m, (pixels, skipped) = north_up(steps, pixels, skipped)
         # Rounded, or a projection's slight stretch would have every pixel resampled, and blurred.
         scale = np.round(pixel_m / self.resolution_m, 2)
         coarse = np.maximum(1, np.round(scale * skipped.shape / PROPOSAL_SHRINK))
         height, width = (int(size) * PROPOSAL_SHRINK for size in coarse)
 
         enlarged, wanted = _Enlarged(pixels, height, width), _cells_to_map(skipped, height, width)
-        if self.screen and wanted.any():
+        if self.proposal and wanted.any():
             small = resize(pixels, height // PROPOSAL_SHRINK, width // PROPOSAL_SHRINK)
-            probabilities = self._map_flagged(enlarged, wanted, self.screen(_framed(small)[None])[0])
+            probabilities = self._map_flagged(enlarged, wanted, self.proposal(_framed(small)[None])[0])
         else:
             probabilities = self._map(enlarged, wanted, MARGIN_HALF_CELLS)
         probabilities = resize(
             probabilities[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *skipped.shape
         )
-        if self.review:
-            self.review(pixels, probabilities, skipped, pixel_m)
-        if self.rule and self.rule.shadow_below:
-            trim_shadows(pixels, probabilities, self.rule, pixel_m)
         return np.asarray(unview(probabilities[None], turn)[0])
 
-    def _map_flagged(self, pixels: "_Enlarged", cells: Array, screened: Array) -> Array:
-        """Map the cells that the screen is sure of, and its lesser peaks. Margins cover their slopes."""
-        flagged = cells & (screened > self.screen_cut)
-        sure = flagged & (screened > SURE_LOG_ODDS)
-        highest_near = cv2.dilate(np.where(flagged, screened, -np.inf), np.ones((3, 3)))
-        doubtful = flagged & ~sure & (screened == highest_near)
+    def _map_flagged(self, pixels: "_Enlarged", cells: Array, proposed: Array) -> Array:
+        """Map the cells that are sure proposals, and the lesser peaks. Margins cover their slopes."""
+        flagged = cells & (proposed > self.proposal_cut)
+        sure = flagged & (proposed > SURE_LOG_ODDS)
+        highest_near = cv2.dilate(np.where(flagged, proposed, -np.inf), np.ones((3, 3)))
+        doubtful = flagged & ~sure & (proposed == highest_near)
         glances = _by_cell(self._map(pixels, doubtful, GLANCE_HALF_CELLS, GLANCE_VIEW))
         passed = np.zeros_like(doubtful)
         passed[doubtful] = glances[doubtful].max((1, 2)) > GLANCE_PROBABILITY
@@ -105,7 +93,7 @@ class Cascade:
             by_shape[probabilities[seen].shape].append((seen, kept))
         for crops in by_shape.values():
             batch = view(np.stack([pixels[seen] for seen, _ in crops]), turn)
-            results = unview(to_probabilities(self.mapper(batch)), turn)
+            results = unview(to_probabilities(self.unet(batch)), turn)
             for (seen, kept), result in zip(crops, results, strict=True):
                 np.maximum(probabilities[seen][kept], result[kept], out=probabilities[seen][kept])
         return probabilities
@@ -136,7 +124,7 @@ def _framed(image: Array) -> Array:
 
 
 class _Enlarged:
-    """The framed window at the mapper's resolution. Only the crops that are asked for are made."""
+    """The framed window at the U-Net's resolution. Only the crops that are asked for are made."""
 
     def __init__(self, pixels: Array, height: int, width: int) -> None:
         self.pixels = resize(pixels, min(height, pixels.shape[0]), min(width, pixels.shape[1]))
@@ -160,7 +148,7 @@ def _widen(cells: Array, by: int) -> Array:
 
 
 def _crops(wanted: Array, margin: int) -> Iterator[tuple[Region, Region]]:
-    """For each crop, what the mapper sees, and which part of that is kept.
+    """For each crop, what the U-Net sees, and which part of that is kept.
 
     Neighbours share a box. Crops of their own are fewer pixels, but their edges make false arrays.
     """

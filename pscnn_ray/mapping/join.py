@@ -1,4 +1,4 @@
-"""Mapping, step 2: pieces that touch, across windows and files, become one installation.
+"""Pieces that touch, across windows and files, become one installation.
 
 Each part reads its neighbours' pieces as far as its own arrays reach, so no process sees them all.
 """
@@ -7,6 +7,7 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -15,8 +16,17 @@ from pscnn_ray.config import MappingSettings
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.mapping.pieces import multipolygons, reach_of, smoothed, touching, unite
 from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.store.parts import Part, Piece, Work
+from pscnn_ray.store.parts import Part, Parts
 from pscnn_ray.store.tables import Row
+
+
+class Piece(NamedTuple):
+    key: tuple[int, int]
+    """Its part and its row. The lowest of an installation's says which part reports it."""
+    source: Source
+    outline: shapely.Geometry
+    confidence: float
+
 
 Placed = dict[str, list[tuple[Piece, shapely.Geometry]]]
 """A part's pieces by world, each with its place in that world."""
@@ -35,7 +45,8 @@ class Neighbours:
     def __init__(self, parts: Sequence[Part]) -> None:
         found: dict[str, list[tuple[shapely.Geometry, int]]] = defaultdict(list)
         for number, blocks in parts:
-            for source, (left, top, width, height) in blocks:
+            for source, window in blocks:
+                left, top, width, height = window.flatten()
                 if source.grid.crs or (width, height) != (source.grid.width, source.grid.height):
                     box = shapely.box(left - 2, top - 2, left + width + 2, top + height + 2)
                     found[_world(source)].append((source.grid.place(box), number))
@@ -50,23 +61,23 @@ class Neighbours:
         return set(self.numbers[world][self.trees[world].query(outlines)[1]].tolist())
 
 
-class Merger:
+class Joiner:
     def __init__(
         self,
-        work: Work,
+        stored: Parts,
         sources: Sequence[Source],
         parts: Sequence[Part],
         rule: MappingSettings,
         crs: str | None,
     ) -> None:
         """Pieces of files that are not among `sources` are left out."""
-        self.work, self.rule, self.crs = work, rule, crs
+        self.stored, self.rule, self.crs = stored, rule, crs
         self.sources = {source.path: source for source in sources}
         self.neighbours = Neighbours(parts)
 
     def _pieces(self, part: int) -> Placed:
         by_source = defaultdict(list)
-        rows = list(self.work.read("pieces", part))
+        rows = list(self.stored.read("pieces", part))
         outlines = shapely.from_wkb([row["outline"] for row in rows])
         for n, (row, outline) in enumerate(zip(rows, outlines, strict=True)):
             if source := self.sources.get(row["source"]):
@@ -118,8 +129,8 @@ class Merger:
                     installations += [row] if whole.key[0] == part else []
         outlines = shapely.to_wkb([piece.outline for piece in kept])
         rows = [{"source": p.source.path, "outline": wkb} for p, wkb in zip(kept, outlines, strict=True)]
-        self.work.write("kept", part, rows)
-        self.work.write("installations", part, installations)
+        self.stored.write("kept", part, rows)
+        self.stored.write("installations", part, installations)
 
     def _installations(self, source: Source, wholes: Sequence[Piece]) -> list[Row]:
         """All at once, as a call to shapely costs more than its work on one outline."""
@@ -155,9 +166,9 @@ def _joined(group: Sequence[Piece]) -> Piece:
     return Piece(group[0].key, source, outline, confidence)
 
 
-def _settle_all(parts: Sequence[int], merger: Merger) -> None:
-    merger.settle(parts)
+def _settle_all(parts: Sequence[int], joiner: Joiner) -> None:
+    joiner.settle(parts)
 
 
-def merge_pieces(cluster: Cluster, merger: Merger, parts: Sequence[Part]) -> None:
-    cluster.each("Joining arrays", _settle_all, [part.number for part in parts], merger)
+def join_pieces(cluster: Cluster, joiner: Joiner, parts: Sequence[Part]) -> None:
+    cluster.each("Joining arrays", _settle_all, [part.number for part in parts], joiner)

@@ -12,12 +12,13 @@ GRAIN_M = 0.3
 """Brightness is averaged over this, or in fine imagery the gaps between modules would be shadows."""
 
 
-def trim_shadows(pixels: Array, probabilities: Array, rule: MappingSettings, pixel_m: Array) -> None:
-    """Lower each array's dark fringes to under the threshold. `pixel_m` is (down, across)."""
+def trim_shadows(pixels: Array, probabilities: Array, rule: MappingSettings, pixel_m: Array) -> Array:
+    """With each array's dark fringes under the threshold. `pixel_m` is (down, across)."""
+    probabilities = probabilities.copy()
     grain = np.maximum(1, np.round(GRAIN_M / pixel_m)).astype(int)[::-1].tolist()
     reach = np.ones(2 * np.round(DEPTH_M / pixel_m).astype(int) + 1, np.uint8)
     for box, inside, confidence in arrays_in(probabilities, rule.threshold):
-        # A faint array had no review, and must not get in on the confidence that trimming adds.
+        # A faint array was not verified, and must not get in on the confidence that trimming adds.
         if not rule.keeps(np.count_nonzero(inside) * pixel_m.prod(), confidence):
             continue
         brightness = cv2.blur(cv2.cvtColor(pixels[box], cv2.COLOR_RGB2GRAY), grain)
@@ -25,6 +26,7 @@ def trim_shadows(pixels: Array, probabilities: Array, rule: MappingSettings, pix
         if dark.any():
             shadow = _fringe(dark, inside, reach)
             probabilities[box][shadow] = probabilities[box][shadow] * rule.threshold
+    return probabilities
 
 
 def _fringe(dark: Array, inside: Array, reach: Array) -> Array:

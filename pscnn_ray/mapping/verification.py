@@ -1,4 +1,4 @@
-"""Mapping's last word: the second opinion looks at each array that the mapper is not sure of."""
+"""The verifier looks at each array that the U-Net is not sure of."""
 
 from dataclasses import dataclass
 
@@ -13,22 +13,22 @@ VERIFIER_PATCHES = 6
 """It cuts that crop into fewer, larger patches, which judge as well at little over half the cost."""
 CROP_PIXELS = 64
 UNET_WEIGHT = 3
-"""The mapper's log odds count this many times, as a mean over an array lies nearer to even odds."""
+"""The U-Net's log odds count this many times, as a mean over an array lies nearer to even odds."""
 NEAR_M, NEAR_LOG_ODDS = 6.0, 3
 """Arrays share roofs, so one this near to a sure one has this much in its favour."""
 
 
 @dataclass(frozen=True)
 class Verification:
-    opinion: Predict
+    verifier: Predict
     """Crops to the log odds of each patch."""
     crop_m: float
     rule: MappingSettings
     near_m: float = 0
 
-    def __call__(self, pixels: Array, probabilities: Array, skipped: Array, pixel_m: Array) -> None:
-        """Lower the arrays that it rejects to under the threshold. `pixel_m` is (down, across)."""
-        rule = self.rule
+    def __call__(self, pixels: Array, probabilities: Array, skipped: Array, pixel_m: Array) -> Array:
+        """With the arrays that it rejects under the threshold. `pixel_m` is (down, across)."""
+        rule, probabilities = self.rule, probabilities.copy()
         size = np.maximum(1, np.round(self.crop_m / pixel_m)).astype(int)
         reach = np.round(self.near_m / pixel_m).astype(int)
         doubtful, sure = [], np.zeros(probabilities.shape, bool)
@@ -38,14 +38,15 @@ class Verification:
             elif not skipped[box].all() and rule.keeps(inside.sum() * pixel_m.prod(), confidence):
                 doubtful.append((box, inside, confidence, *_crop(pixels, box, inside, size)))
         if not doubtful:
-            return
-        answers = self.opinion(np.stack([crop for *_, crop, _ in doubtful]))
+            return probabilities
+        answers = self.verifier(np.stack([crop for *_, crop, _ in doubtful]))
         for (box, inside, confidence, _, place), patches in zip(doubtful, answers, strict=True):
             prior = UNET_WEIGHT * np.log(confidence / (1 - confidence))
             if self.near_m and sure[_grown(box, reach)].any():
                 prior += NEAR_LOG_ODDS
             if sigmoid(prior + patches[resize(place, *patches.shape) > 0].max()) < rule.min_support:
                 probabilities[box][inside] = probabilities[box][inside] * rule.threshold
+        return probabilities
 
 
 def _grown(box: Region, by: Array) -> Region:

@@ -21,7 +21,7 @@ class Evidence(NamedTuple):
     probability: Array
     """The network's newest prediction."""
     support: Array
-    """What the second opinion saw when the tile was mined. The network has no say in it."""
+    """What the patch classifier saw when the tile was mined. The network has no say in it."""
     initial: Array
     mined: bool = False
     """Only the classifier says that the tile has panels, not the user."""

@@ -30,7 +30,7 @@ def weighted_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
 def boundary_loss(logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
     """Cross entropy that favours small arrays, and a pull of outlines towards changes of colour.
 
-    There is no Dice term: it drives a doubtful array to zero, where the review never sees it.
+    There is no Dice term: it drives a doubtful array to zero, where the verifier never sees it.
     """
     panel = labels == PANEL
     areas = panel.sum((1, 2))

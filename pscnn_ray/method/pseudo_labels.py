@@ -11,9 +11,9 @@ def otsu_cut(values: Array) -> float:
     return float(values.max() if np.ptp(values) < 1e-6 else threshold_otsu(values))
 
 
-def fuse(activation: Array, opinion: Array) -> Array:
-    """The geometric mean: the classifier's sharp edges, where the second opinion agrees."""
-    fused: Array = np.sqrt(activation * resize(opinion, *activation.shape))
+def fuse(activation: Array, patches: Array) -> Array:
+    """The geometric mean: the classifier's sharp edges, where the patch classifier agrees."""
+    fused: Array = np.sqrt(activation * resize(patches, *activation.shape))
     return fused
 
 

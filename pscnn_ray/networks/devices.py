@@ -1,6 +1,6 @@
 """Running a torch network on whatever device is at hand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import torch
@@ -20,6 +20,15 @@ def fast_dtype(device: torch.device) -> torch.dtype:
         return torch.bfloat16 if native else torch.float16
     native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
     return torch.bfloat16 if native else torch.float32
+
+
+def name_of(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def checked_dtype(device: torch.device, agreed: Collection[str]) -> torch.dtype:
+    """The fast one only if that very one agreed: float16 overflows where bfloat16 doesn't."""
+    return fast_dtype(device) if name_of(fast_dtype(device)) in agreed else torch.float32
 
 
 def autocast(device: torch.device, dtype: torch.dtype) -> torch.autocast:

@@ -1,40 +1,39 @@
-"""The first layers of DINOv2, a vision transformer, from its weights alone.
+"""The first layers of DINOv2, as timm's vision transformer."""
 
-Not `transformers`' class: a stored model must open for good, and its names for weights change.
-"""
-
-import math
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, interpolate, layer_norm, scaled_dot_product_attention
+from torch.nn.functional import interpolate
 
 from pscnn_ray.networks.backbones import Normalise
 
 PATCH_PIXELS = 14
 HEAD_CHANNELS = 64
-EPSILON = 1e-6
 
 
 def first_layers(published: Mapping[str, Tensor], share: float) -> dict[str, Tensor]:
-    """Hugging Face's weights as ours. Raises `KeyError` if they are another network's."""
+    """The weights of `facebook/dinov2-*` under timm's names. Raises `KeyError` for another network's."""
     if "embeddings.register_tokens" in published:
         raise KeyError("embeddings.register_tokens")
     own = {
-        "summary": published["embeddings.cls_token"],
-        "positions": published["embeddings.position_embeddings"],
+        "cls_token": published["embeddings.cls_token"],
+        "pos_embed": published["embeddings.position_embeddings"],
     }
-    depth = sum(key.endswith(".norm1.weight") for key in published)
     for kind in ("weight", "bias"):
-        own[f"embed.{kind}"] = published[f"embeddings.patch_embeddings.projection.{kind}"]
-        for n in range(max(1, round(share * depth))):
+        own[f"patch_embed.proj.{kind}"] = published[f"embeddings.patch_embeddings.projection.{kind}"]
+        for n in range(max(1, round(share * _depth(published)))):
             theirs = f"encoder.layer.{n}"
             inputs = [f"{theirs}.attention.attention.{role}" for role in ("query", "key", "value")]
-            own[f"blocks.{n}.ask.{kind}"] = torch.cat([published[f"{name}.{kind}"] for name in inputs])
-            for name, source in (("norm1", "norm1"), ("norm2", "norm2"), ("widen", "mlp.fc1")):
-                own[f"blocks.{n}.{name}.{kind}"] = published[f"{theirs}.{source}.{kind}"]
-            for name, source, scale in (("mix", "attention.output.dense", 1), ("narrow", "mlp.fc2", 2)):
+            own[f"blocks.{n}.attn.qkv.{kind}"] = torch.cat(
+                [published[f"{name}.{kind}"] for name in inputs]
+            )
+            for name in ("norm1", "norm2", "mlp.fc1"):
+                own[f"blocks.{n}.{name}.{kind}"] = published[f"{theirs}.{name}.{kind}"]
+            for name, source, scale in (
+                ("attn.proj", "attention.output.dense", 1),
+                ("mlp.fc2", "mlp.fc2", 2),
+            ):
                 # The scale of each branch is folded into its last layer.
                 value = published[f"{theirs}.{source}.{kind}"]
                 factor = published[f"{theirs}.layer_scale{scale}.lambda1"]
@@ -42,49 +41,39 @@ def first_layers(published: Mapping[str, Tensor], share: float) -> dict[str, Ten
     return own
 
 
-class _Block(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.width = width
-        self.norm1, self.norm2 = nn.LayerNorm(width, EPSILON), nn.LayerNorm(width, EPSILON)
-        self.ask, self.mix = nn.Linear(width, 3 * width), nn.Linear(width, width)
-        self.widen, self.narrow = nn.Linear(width, 4 * width), nn.Linear(4 * width, width)
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        shape = (-1, tokens.shape[1], 3, self.width // HEAD_CHANNELS, HEAD_CHANNELS)
-        query, key, value = self.ask(self.norm1(tokens)).reshape(shape).permute(2, 0, 3, 1, 4).unbind()
-        attended = scaled_dot_product_attention(query, key, value)
-        tokens = tokens + self.mix(attended.transpose(1, 2).flatten(2))
-        mixed: Tensor = tokens + self.narrow(gelu(self.widen(self.norm2(tokens))))
-        return mixed
+def _depth(weights: Mapping[str, Tensor]) -> int:
+    return sum(key.endswith(".norm1.weight") for key in weights)
 
 
 class Dinov2(nn.Module):
     """Tiles of any size to features (N, width, patches, patches)."""
 
-    placed: Tensor
-
     def __init__(self, weights: Mapping[str, Tensor], patches: int) -> None:
-        super().__init__()
-        self.patches, self.width = patches, weights["summary"].shape[-1]
-        self.normalise = Normalise()
-        self.summary = nn.Parameter(weights["summary"])
-        self.positions = nn.Parameter(weights["positions"])
-        self.embed = nn.Conv2d(3, self.width, PATCH_PIXELS, PATCH_PIXELS)
-        depth = sum(key.endswith(".norm1.weight") for key in weights)
-        self.blocks = nn.Sequential(*(_Block(self.width) for _ in range(depth)))
-        self.load_state_dict({**self.normalise.state_dict(prefix="normalise."), **weights})
-        self.requires_grad_(False)
+        # Seconds to import, and a preset without DINOv2 doesn't need it.
+        from timm.layers.pos_embed import resample_abs_pos_embed
+        from timm.models.vision_transformer import VisionTransformer
 
-        first, grid = self.positions[:, :1], self.positions[:, 1:].mT
-        grid = grid.unflatten(2, (math.isqrt(grid.shape[2]), -1))
-        grid = interpolate(grid, (patches, patches), mode="bicubic").flatten(2).mT
-        self.register_buffer("placed", torch.cat([first, grid], 1), persistent=False)
+        super().__init__()
+        self.patches, self.width = patches, weights["cls_token"].shape[-1]
+        self.normalise = Normalise()
+        self.vit = VisionTransformer(
+            patches * PATCH_PIXELS,
+            PATCH_PIXELS,
+            num_classes=0,
+            embed_dim=self.width,
+            depth=_depth(weights),
+            num_heads=self.width // HEAD_CHANNELS,
+            weight_init="skip",
+        )
+        # The published last norm was learnt for the last layer.
+        self.vit.norm = nn.LayerNorm(self.width, 1e-6, elementwise_affine=False)
+        positions = resample_abs_pos_embed(weights["pos_embed"], [patches, patches], antialias=False)
+        self.vit.load_state_dict({**weights, "pos_embed": positions})
+        self.requires_grad_(False)
 
     def forward(self, pixels: Tensor) -> Tensor:
         side = self.patches * PATCH_PIXELS
-        enlarged = interpolate(self.normalise(pixels), (side, side), mode="bilinear")
-        tokens = self.embed(enlarged).flatten(2).transpose(1, 2)
-        tokens = torch.cat([self.summary.expand(tokens.shape[0], -1, -1), tokens], 1) + self.placed
-        tokens = layer_norm(self.blocks(tokens)[:, 1:], (self.width,), eps=EPSILON)
-        return tokens.transpose(1, 2).reshape(-1, self.width, self.patches, self.patches)
+        tokens = self.vit.forward_features(
+            interpolate(self.normalise(pixels), (side, side), mode="bilinear")
+        )
+        return tokens[:, 1:].transpose(1, 2).reshape(-1, self.width, self.patches, self.patches)

@@ -1,4 +1,4 @@
-"""The second opinion: DINOv2 and a small head that scores each patch of a tile."""
+"""DINOv2 and a small head that scores each patch: the patch classifier, and the verifier too."""
 
 from collections.abc import Mapping
 from typing import Self
@@ -10,7 +10,7 @@ from pscnn_ray.networks.dinov2 import Dinov2
 DEPTH = 2 / 3
 """The share of DINOv2's layers that is used. The last ones tell panels from roofs no better."""
 MINING_DEPTH = 3 / 4
-"""The share of those that mining uses. Only the review gains from the rest."""
+"""The share of those that mining uses. The rest adds nothing to pseudo labels, only to the verifier."""
 DECIDING_PATCHES = 6
 """A tile is judged by its strongest few patches: about the smallest array, at 1.2 m a patch."""
 
@@ -48,10 +48,15 @@ class PatchClassifier(nn.Module):
     @classmethod
     def of(cls, state: Mapping[str, Tensor], patches: int) -> Self:
         """From a stored state, which also gives the network's size."""
-        encoder = {k.partition(".")[2]: v for k, v in state.items() if k.startswith("encoder.")}
-        opinion = cls(encoder, patches)
-        opinion.load_state_dict(state)
-        return opinion.eval()
+
+        def under(prefix: str) -> dict[str, Tensor]:
+            return {
+                key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)
+            }
+
+        network = cls(under("encoder.vit."), patches)
+        network.head.load_state_dict(under("head."))
+        return network.eval()
 
     def forward(self, pixels: Tensor) -> Tensor:
         logits: Tensor = self.head(self.encoder(pixels))

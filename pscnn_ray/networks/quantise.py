@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from pscnn_ray.arrays import Array, Predict
-from pscnn_ray.networks.devices import Batched, best_device
+from pscnn_ray.networks.devices import Batched, best_device, fast_dtype, name_of
 from pscnn_ray.networks.onnx import OnnxNetwork, onnxruntime
 from pscnn_ray.networks.rounding import cap_first_layer, round_convolutions
 
@@ -92,21 +92,21 @@ def _edges(model: onnx.ModelProto) -> list[str]:
     return [node.name for node in nodes[: layers[0]] + nodes[layers[-1] :]]
 
 
-def reduce_precision(
-    network: nn.Module, tiles: Array, decide: Callable[[Array], Array], at_least: float
-) -> tuple[bytes, dict[str, float], list[str]]:
-    """The int8 network, how far each precision agrees with float32, and those that agree enough.
-
-    Agreement is the intersection over union of what `decide` selects from the outputs.
-    """
+def agreement_with_float32(
+    network: nn.Module, int8: bytes, tiles: Array, decide: Callable[[Array], Array]
+) -> dict[str, float]:
+    """For int8 and this device's fast float: the intersection over union of what `decide` selects."""
     device = best_device()
-    int8 = to_int8(network, tiles)
     candidates: dict[str, Predict] = {"int8": OnnxNetwork(int8, torch.get_num_threads())}
-    if (dtype := Batched(network, device).dtype) != torch.float32:
-        candidates[str(dtype).removeprefix("torch.")] = Batched(network, device, dtype)
+    if (dtype := fast_dtype(device)) != torch.float32:
+        candidates[name_of(dtype)] = Batched(network, device, dtype)
     exact = decide(Batched(network, device, torch.float32)(tiles))
     agreement = {}
     for name, predict in candidates.items():
         reduced = decide(predict(tiles))
         agreement[name] = float((np.sum(exact & reduced) + 1) / (np.sum(exact | reduced) + 1))
-    return int8, agreement, [name for name, value in agreement.items() if value >= at_least]
+    return agreement
+
+
+def agreeing(agreement: dict[str, float], at_least: float) -> tuple[str, ...]:
+    return tuple(name for name, value in agreement.items() if value >= at_least)

@@ -1,4 +1,4 @@
-"""The mapping networks (the paper's section II-C). Both turn tiles into log odds for each pixel."""
+"""The U-Nets (the paper's section II-C). Both turn tiles into log odds for each pixel."""
 
 from itertools import pairwise
 from typing import cast

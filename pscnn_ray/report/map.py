@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 import shapely
 from more_itertools import chunked
+from rasterio.windows import Window
 
+from pscnn_ray import files
 from pscnn_ray.arrays import Array
-from pscnn_ray.imagery.gdal import opened
-from pscnn_ray.imagery.raster import read
+from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.windows import Window
+from pscnn_ray.imagery.survey import Survey
+from pscnn_ray.imagery.windows import grown
+from pscnn_ray.mapping.stages import names_of
 from pscnn_ray.report.overview import Overview
-from pscnn_ray.report.page import chart, outlined, picture, write_page
-from pscnn_ray.store.parts import Part, Work
+from pscnn_ray.report.page import chart, data_uri, encoded, outlined, write_page
+from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import Row
 
 DRAWN = 15_000
@@ -29,18 +32,14 @@ SIZE_CLASSES = (0, 5, 10, 20, 50, 100, 500, np.inf)
 
 
 def write_map_report(
-    path: str, summary: dict[str, Any], work: Work, parts: Sequence[Part], names: dict[Source, str]
+    stored: Parts, summary: dict[str, Any], survey: Survey, sources: Sequence[Source]
 ) -> None:
-    overview = Overview(list(names))
-    for part in parts:
-        for block in work.read("blocks", part.number, "source", "window", "thumbnail"):
-            if source := overview.sources.get(block["source"]):
-                overview.paste(source, Window(**block["window"]), block["thumbnail"])
+    overview, names = Overview(survey, sources), names_of(survey)
+    imagery = files.read(stored.overview) if files.exists(stored.overview) else encoded(overview.pixels)
 
     def installations() -> Iterator[Row]:
-        for part in parts:
-            rows = work.read("installations", part.number, "source", "outline", "area_m2", "confidence")
-            yield from (row for row in rows if row["source"] in overview.sources)
+        rows = stored.read_all("installations", "source", "outline", "area_m2", "confidence")
+        return (row for row in rows if row["source"] in overview.sources)
 
     largest: list[Row] = []
     doubtful: list[Row] = []
@@ -56,16 +55,19 @@ def write_map_report(
 
     def crop(row: Row) -> Row:
         source = overview.sources[row["source"]]
-        return row | {"name": names[source], "picture": _crop(source, shapely.from_wkb(row["outline"]))}
+        return row | {
+            "name": names[source.path],
+            "picture": _crop(source, shapely.from_wkb(row["outline"])),
+        }
 
     write_page(
-        path,
+        f"{stored.out}/report.html",
         "map.html",
         summary=summary,
         synthetic=summary["synthetic"],
         warnings=summary["warnings"],
         overview=overview,
-        imagery=picture(overview.pixels),
+        imagery=data_uri("jpeg", imagery),
         shapes=[
             row | {"path": d} for row, d in zip(largest, _svg_paths(overview, largest), strict=True)
         ],
@@ -105,7 +107,6 @@ def _crop(source: Source, outline: shapely.Geometry) -> str:
     half = min(MAX_CROP // 2, round(max(right - left, bottom - top) * 0.6 + 5 / source.pixel_m[0]))
     width, height = source.grid.width, source.grid.height
     centre = np.clip([(left + right) / 2, (top + bottom) / 2], 0, [width - 1, height - 1]).astype(int)
-    window = Window(int(centre[0]), int(centre[1]), 1, 1).grown(half, width, height)
-    with opened(source.path) as dataset:
-        pixels, _ = read(dataset, source, window)
-    return outlined(pixels, (ring - window[:2] for ring in _rings(outline)))
+    window = grown(Window(*centre.tolist(), 1, 1), half, width, height)
+    pixels, _ = read_window(source, window)
+    return outlined(pixels, (ring - window.flatten()[:2] for ring in _rings(outline)))

@@ -5,25 +5,30 @@ from collections.abc import Sequence
 
 import cv2
 import numpy as np
+from rasterio.windows import Window, union
 
+from pscnn_ray import files
 from pscnn_ray.arrays import Array, resize
 from pscnn_ray.imagery.grid import LON_LAT, METRES_PER_DEGREE
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.windows import Window
+from pscnn_ray.imagery.survey import Survey
+from pscnn_ray.report.page import encoded
+from pscnn_ray.store.parts import Parts
+from pscnn_ray.store.tables import window_of
 
 MAX_SIDE = 2800
 PAPER = 238
 
 
 def _corners(window: Window) -> Array:
-    left, top, width, height = window
+    left, top, width, height = window.flatten()
     return np.array([(x, y) for y in (top, top + height) for x in (left, left + width)], float)
 
 
 class Overview:
     """Georeferenced imagery lies north up. Without any, the images are laid out as a contact sheet."""
 
-    def __init__(self, sources: Sequence[Source]) -> None:
+    def __init__(self, survey: Survey, sources: Sequence[Source]) -> None:
         placed = [source for source in sources if source.grid.crs]
         self.sources = {source.path: source for source in placed or sources}
         self.cells = {
@@ -36,7 +41,7 @@ class Overview:
         self.latitude = placed[0].grid.to_crs(np.zeros((1, 2)), LON_LAT)[0, 1] if placed else 0.0
         corners = np.concatenate(
             [
-                self._metres(s, _corners(Window(0, 0, s.grid.width, s.grid.height)))
+                self._metres(s, _corners(union(*survey.covered(s) or [s.grid.window])))
                 for s in self.sources.values()
             ]
         )
@@ -73,3 +78,12 @@ class Overview:
             target[:] = cv2.warpAffine(
                 thumbnail, matrix, target.shape[1::-1], target.copy(), borderMode=cv2.BORDER_TRANSPARENT
             )
+
+
+def write_overview(stored: Parts, survey: Survey, sources: Sequence[Source]) -> None:
+    if sources:
+        overview = Overview(survey, sources)
+        for block in stored.read_all("blocks", "source", "window", "thumbnail"):
+            if source := overview.sources.get(block["source"]):
+                overview.paste(source, window_of(block), block["thumbnail"])
+        files.write(stored.overview, encoded(overview.pixels))

@@ -31,16 +31,18 @@ def write_page(path: str, template: str, **content: Any) -> None:
     files.write(path, page.encode(errors="replace"))
 
 
-def _uri(kind: str, data: bytes) -> str:
+def data_uri(kind: str, data: bytes) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+
+
+def encoded(pixels: Array, kind: str = "jpeg") -> bytes:
+    quality = [cv2.IMWRITE_JPEG_QUALITY, 82] if kind == "jpeg" else []
+    return cv2.imencode(f".{kind}", cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR), quality)[1].tobytes()
 
 
 def picture(pixels: Array, lossless: bool = False) -> str:
     kind = "png" if lossless else "jpeg"
-    quality = [] if lossless else [cv2.IMWRITE_JPEG_QUALITY, 82]
-    return _uri(
-        kind, cv2.imencode(f".{kind}", cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR), quality)[1].tobytes()
-    )
+    return data_uri(kind, encoded(pixels, kind))
 
 
 def outlined(pixels: Array, rings: Iterable[Array], side: int = 192) -> str:
@@ -72,4 +74,4 @@ def chart(x_label: str, y_label: str) -> Iterator[Chart]:
         drawn.axes.legend(fontsize="small", framealpha=0.8, edgecolor="none")
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
-    drawn.uri = _uri("png", image.getvalue())
+    drawn.uri = data_uri("png", image.getvalue())

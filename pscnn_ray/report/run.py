@@ -2,7 +2,7 @@
 
 import heapq
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cv2
@@ -13,6 +13,7 @@ from pscnn_ray.config import describe
 from pscnn_ray.method.correction import Decision
 from pscnn_ray.report.page import chart, outlined, picture, write_page
 from pscnn_ray.store import tables
+from pscnn_ray.store.model import UNET
 from pscnn_ray.store.run import Run
 from pscnn_ray.store.tables import Row, image_of, tile_of
 
@@ -20,11 +21,20 @@ SHOWN = 16
 FOLLOWED = 6
 ROUNDS_SHOWN = 5
 PARTS_SAMPLED = 8
-STAGES = ("classifier", "mining", "mapper", "export", "check")
+STAGES = {
+    "classifier": "Classifier",
+    "patch_classifier": "Patch classifier",
+    "mining": "Mining",
+    UNET: "U-Net",
+    "proposal": "Proposal network",
+    "verifier": "Verifier",
+    "export": "Export",
+    "check": "Check",
+}
 
 
-def write_run_report(run: Run) -> None:
-    found = {stage: run.findings(stage) for stage in STAGES}
+def write_run_report(run: Run, done: Callable[[str], bool], warnings: Sequence[str]) -> None:
+    found = {stage: run.findings(stage) for stage in STAGES if done(stage)}
     labels = list(tables.read(run / "labels.parquet"))
     wrong = (row for row in labels if (row["score"] > 0.5) != row["label"])
     disputed = heapq.nlargest(SHOWN, wrong, key=lambda row: abs(row["score"] - row["label"]))
@@ -37,16 +47,12 @@ def write_run_report(run: Run) -> None:
     mined = _evenly(
         sorted((row for row in positives if row["mined"]), key=lambda row: -row["score"]), SHOWN
     )
-    rounds = _evenly(range(1, len(found["mapper"]["rounds"]) + 1), ROUNDS_SHOWN)
+    rounds = _evenly(range(1, len(found[UNET]["rounds"]) + 1), ROUNDS_SHOWN)
     write_page(
         run / "report.html",
         "run.html",
         synthetic=tile_of(labels[0]).source.synthetic,
-        warnings=[
-            *run.findings("inputs")["warnings"],
-            *found["check"]["warnings"],
-            *found["mining"]["rejected"].values(),
-        ],
+        warnings=warnings,
         found=found,
         labels=len(labels),
         disputed=[
@@ -94,7 +100,7 @@ def _follow(run: Run, row: Row, rounds: Sequence[int]) -> list[tuple[str, str]]:
 
 def _charts(found: dict[str, dict[str, Any]]) -> dict[str, str]:
     charts = {}
-    if rounds := found["mapper"]["rounds"]:
+    if rounds := found[UNET]["rounds"]:
         numbers = range(1, len(rounds) + 1)
         with chart("Round", "Tiles") as drawn:
             below = np.zeros(len(rounds))
@@ -112,7 +118,7 @@ def _charts(found: dict[str, dict[str, Any]]) -> dict[str, str]:
             drawn.axes.set_ylim(0, 1.15 * max(areas))
             drawn.axes.locator_params(axis="x", integer=True)
         charts["Label area by round"] = drawn.uri
-    for stage, title in (("classifier", "Classifier's loss"), ("mapper", "Mapping network's loss")):
+    for stage, title in (("classifier", "Classifier's loss"), (UNET, "U-Net's loss")):
         with chart("Epoch", "Loss") as drawn:
             losses = found[stage]["losses"]
             drawn.axes.plot(range(1, len(losses) + 1), losses, ".-")
@@ -120,5 +126,8 @@ def _charts(found: dict[str, dict[str, Any]]) -> dict[str, str]:
             drawn.axes.locator_params(axis="x", integer=True)
         charts[title] = drawn.uri
     with chart("Minutes", "") as drawn:
-        drawn.axes.barh(STAGES[::-1], [found[stage]["seconds"] / 60 for stage in STAGES[::-1]])
+        drawn.axes.barh(
+            [STAGES[stage] for stage in reversed(found)],
+            [f["seconds"] / 60 for f in reversed(found.values())],
+        )
     return charts | {"Time by stage": drawn.uri}

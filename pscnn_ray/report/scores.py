@@ -5,13 +5,13 @@ from typing import Any
 
 import cv2
 import numpy as np
+from rasterio.windows import Window
 
 from pscnn_ray.arrays import IGNORED, PANEL, Array, resize
 from pscnn_ray.evaluation.scored import Case, Scored
 from pscnn_ray.evaluation.scores import Counts, curves
-from pscnn_ray.imagery.gdal import opened
-from pscnn_ray.imagery.raster import read
-from pscnn_ray.imagery.windows import Window
+from pscnn_ray.imagery.raster import read_window
+from pscnn_ray.imagery.windows import grown
 from pscnn_ray.report.page import chart, picture, write_page
 
 EACH = 3
@@ -74,18 +74,15 @@ def write_scores_report(
 def _strip(case: Case, methods: dict[str, Scored]) -> list[tuple[str, str]]:
     """An image beside each method's overlay. A large one is shown around one of its panels."""
     source, truth = case.truth.source, case.truth.read()
-    whole = window = Window(0, 0, source.grid.width, source.grid.height)
-    if max(whole) > MAX_WINDOW:
+    whole = window = source.grid.window
+    if max(whole.width, whole.height) > MAX_WINDOW:
         row, column = divmod(int(np.argmax(truth == PANEL)), whole.width)
-        window = Window(column, row, 1, 1).grown(SHOWN_SIDE, whole.width, whole.height)
-    scale = SHOWN_SIDE / max(window[2:])
+        window = grown(Window(column, row, 1, 1), SHOWN_SIDE, whole.width, whole.height)
+    scale = SHOWN_SIDE / max(window.width, window.height)
     height, width = (max(1, round(size * scale)) for size in (window.height, window.width))
-    with opened(source.path) as dataset:
-        strip = [("Image", picture(resize(read(dataset, source, window)[0], height, width)))]
+    strip = [("Image", picture(resize(read_window(source, window)[0], height, width)))]
     for name, scored in methods.items():
-        colours = overlay(
-            scored.raster("masks", case.name)[window.within(whole)], truth[window.within(whole)]
-        )
+        colours = overlay(scored.raster("masks", case.name)[window.toslices()], truth[window.toslices()])
         shown = cv2.resize(colours, (width, height), interpolation=cv2.INTER_NEAREST)
         caption = f"{name}, IoU {scored.counts[case.name].iou:.2f}"
         strip.append((caption, picture(shown, lossless=True)))

@@ -1,25 +1,30 @@
 """Where work runs: on Ray once it is started, and until then in this process, by the same functions."""
 
 import os
-import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from functools import cache, partial
+from typing import Any, TypeVar, cast
 
 import cv2
+import pyarrow as pa
 from more_itertools import chunked
 
 from pscnn_ray import files
-from pscnn_ray.errors import InputError
+from pscnn_ray.errors import InputError, PassingError, explained
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.runtime.launch import connected, cores, logging_to
 from pscnn_ray.runtime.machines import survey
 from pscnn_ray.runtime.resources import Capacity, Machines, Request
+from pscnn_ray.store.tables import Row
 
 Result = TypeVar("Result")
-Worker = Callable[[Any], object]
+Worker = Callable[[Row], object]
+Fault = InputError | PassingError
 RETRIES = 20
+"""For work whose machine is lost."""
+FAULTS_IN_A_ROW = 3
 TASKS_PER_CPU = 4
 TASKS_AHEAD = 32
 """For each worker. Ray ends one that waits behind a slow task, and its successor must import torch."""
@@ -40,7 +45,8 @@ class Cluster(ExitStack):
     def start(self) -> None:
         if not self.started:
             self.enter_context(logging_to(self.log))
-            self.enter_context(connected(self.address))
+            with self.console.bar("Starting Ray"):
+                self.enter_context(connected(self.address))
             self.capacity, self.started = survey(), True
             if self.capacity.machines > 1 and self.local_path and not os.environ.get(SHARED_DISK):
                 raise InputError(
@@ -65,8 +71,14 @@ class Cluster(ExitStack):
             for count, _ in enumerate(self.tasks(function, chunks, *shared), 1):
                 update(count / len(chunks))
 
+    def start_for(self, work: float, worth_it: float) -> None:
+        """Small jobs are done before Ray would have started. One that the user named is used."""
+        if self.address or work > worth_it:
+            self.start()
+
     def heavy(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """One call, with the resources of a training worker."""
+        self.start()
         import ray
 
         request = self.capacity.trainers(1)
@@ -76,17 +88,29 @@ class Cluster(ExitStack):
         result: Result = _get(task.remote(request.threads, function, *arguments))
         return result
 
-    def pool(self, title: str, make: Callable[[Request], Worker], parts: Sequence[Any]) -> None:
-        """Stream parts through actors that each call `make` once. A part may be given out twice."""
+    def pool(self, title: str, make: Callable[[Request], Worker], parts: Sequence[Row]) -> None:
+        """Stream parts through actors that each call `make` once. A part may be given out twice.
+
+        A passing fault costs only its own part. It is raised at the end.
+        """
         if not parts:
             return
+        faults: list[PassingError] = []
+        in_a_row = 0
         with self.console.bar(title) as update:
             if self.started:
-                finished = _through_actors(make, parts, self.capacity)
+                outcomes = _through_actors(make, parts, self.capacity)
             else:
-                finished = map(make(Request(1, 0, 0, cores())), parts)
-            for count, _ in enumerate(finished, 1):
+                outcomes = map(partial(_attempt, make(Request(1, 0, 0, cores()))), parts)
+            for count, error in enumerate(outcomes, 1):
+                if isinstance(error, InputError):
+                    raise error
+                faults += [error] if error else []
+                if (in_a_row := in_a_row + 1 if error else 0) == FAULTS_IN_A_ROW:
+                    break
                 update(count / len(parts))
+        if faults:
+            raise faults[0]
 
 
 def spread(
@@ -95,9 +119,7 @@ def spread(
     """Ray tasks, a bounded number ahead of the caller, so that results never pile up."""
     import ray
 
-    task = ray.remote(_with_threads).options(
-        num_cpus=request.cpus, max_retries=RETRIES, retry_exceptions=[OSError]
-    )
+    task = ray.remote(_with_threads).options(num_cpus=request.cpus, max_retries=RETRIES)
     stored = [ray.put(value) for value in shared]
     running = []
     for item in items:
@@ -124,45 +146,43 @@ def _get(reference: Any) -> Any:
 
     try:
         return ray.get(reference)
-    except InputError as error:
-        raise _unwrapped(error) from None
+    except ray.exceptions.RayTaskError as error:
+        raise explained(error) or error from None
 
 
-def _unwrapped(error: BaseException) -> BaseException:
-    """The user's own error, without the tracebacks that Ray wraps around it."""
-    cause: BaseException | None = error
-    while cause is not None and type(cause) is not InputError:
-        cause = getattr(cause, "cause", None) or cause.__cause__
-    return cause or error
+def _attempt(work: Worker, part: Row) -> Fault | None:
+    try:
+        work(part)
+    except Exception as error:
+        if (fault := explained(error)) is None:
+            raise
+        return fault
+    return None
 
 
 class _Actor:
+    """Errors that users should see come back as rows, as Ray Data would bury them in its own."""
+
     def __init__(self, make: Callable[[Request], Worker], request: Request) -> None:
         use_threads(request.threads)
-        self.work = make(request)
+        self.make = cache(partial(make, request))
 
-    def __call__(self, batch: dict[str, Any]) -> dict[str, Any]:
-        """Errors come back as rows, as Ray Data would bury them in its own."""
-        errors = []
-        for part in batch["part"]:
-            try:
-                self.work(pickle.loads(part))
-                errors.append("")
-            except InputError as error:
-                errors.append(str(error))
-        return {"error": errors}
+    def __call__(self, parts: pa.Table) -> Row:
+        errors = [_attempt(lambda part: self.make()(part), part) for part in parts.to_pylist()]
+        return {
+            "error": [str(e or "") for e in errors],
+            "passing": [isinstance(e, PassingError) for e in errors],
+        }
 
 
 def _through_actors(
-    make: Callable[[Request], Worker], parts: Sequence[Any], capacity: Capacity
-) -> Iterator[object]:
-    import pyarrow as pa
+    make: Callable[[Request], Worker], parts: Sequence[Row], capacity: Capacity
+) -> Iterator[Fault | None]:
     import ray.data
 
-    dataset = ray.data.from_blocks([pa.table({"part": [pickle.dumps(part)]}) for part in parts])
+    dataset = ray.data.from_arrow(pa.Table.from_pylist(parts), override_num_blocks=len(parts))
     context = dataset.context  # Its own copy, so a caller's data sets keep their settings.
     context.enable_progress_bars = context.print_on_execution_start = False
-    context.actor_task_retry_on_errors = [OSError]
     context.wait_for_min_actors_s = -1
     # Budgeting takes a fiftieth of a core, and only a pool that grows has a use for it.
     context.op_resource_reservation_enabled = capacity.machines > 1
@@ -172,6 +192,9 @@ def _through_actors(
         _Actor,
         fn_constructor_args=(make, request),
         batch_size=1,
+        batch_format="pyarrow",
+        max_restarts=RETRIES,
+        max_task_retries=RETRIES,
         compute=ray.data.ActorPoolStrategy(
             min_size=most if capacity.machines == 1 else 1,
             max_size=most,
@@ -181,7 +204,7 @@ def _through_actors(
         num_gpus=request.gpus,
     )
     for batch in results.iter_batches(batch_size=None, prefetch_batches=0, batch_format="pyarrow"):
-        for error in batch["error"].to_pylist():
-            if error:
-                raise InputError(error)
-            yield None
+        for row in cast(pa.Table, batch).to_pylist():
+            yield (
+                (PassingError if row["passing"] else InputError)(row["error"]) if row["error"] else None
+            )

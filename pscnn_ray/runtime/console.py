@@ -1,14 +1,32 @@
 """What the user sees: a bar while a stage works, and one line when it ends."""
 
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 
 import rich.console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-PLAIN_UPDATE_S = 30
+from pscnn_ray import files
+from pscnn_ray.errors import InputError, counted
+
+Report = Callable[[float], None]
+"""Takes the share of a stage that is done."""
+MESSAGES_SHOWN = 10
+TICK_S = 1
+FIRST_LINE_S, LATER_LINES_S = 3, 15
+"""A log has no bar, so it gets lines."""
+
+
+class Bar:
+    """It never goes back, though a resumed stage may."""
+
+    share: float | None = None
+
+    def __call__(self, share: float) -> None:
+        self.share = max(self.share or 0, share)
 
 
 class Console:
@@ -27,31 +45,60 @@ class Console:
         self.warnings.append(line)
         self.terminal.print(f"Warning: {line}", style="yellow")
 
+    def warn_of_rejected(self, rejected: Mapping[str, str]) -> None:
+        for message in list(rejected.values())[:MESSAGES_SHOWN]:
+            self.warn(f"left out {message}")
+        if len(rejected) > MESSAGES_SHOWN:
+            self.warn(f"left out {counted(len(rejected) - MESSAGES_SHOWN, 'more file')}")
+
     @contextmanager
-    def bar(self, title: str) -> Iterator[Callable[[float], None]]:
-        """Yields a function to call with the share that is done. A log gets a line now and then."""
-        if self.terminal.is_terminal:
-            columns = TextColumn(title), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-            with Progress(
-                *columns,
-                console=self.terminal,
-                transient=True,
-                redirect_stdout=False,
-                redirect_stderr=False,
-            ) as bars:
-                task = bars.add_task(title, total=1)
-                yield lambda share: bars.update(task, completed=share)
-            return
-        last = time.monotonic()
+    def bar(self, title: str, progress_file: str | None = None) -> Iterator[Bar]:
+        """Call it with the share that is done, or have a worker `report_to` the file."""
+        bar, finished = Bar(), threading.Event()
+        with ExitStack() as stack:
+            show = self._drawing(title, stack) if self.terminal.is_terminal else self._logging(title)
 
-        def update(share: float) -> None:
-            nonlocal last
-            if time.monotonic() - last > PLAIN_UPDATE_S:
-                last = time.monotonic()
-                self.say(f"{title}: {share:.0%}")
+            def tick() -> None:
+                while not finished.wait(TICK_S):
+                    if progress_file:
+                        with suppress(InputError, OSError):  # Not written yet.
+                            bar(float(files.read(progress_file)))
+                    show(bar.share)
 
-        yield update
+            ticking = threading.Thread(target=tick, daemon=True)
+            ticking.start()
+            stack.callback(ticking.join, 2 * TICK_S)
+            stack.callback(finished.set)
+            yield bar
+
+    def _drawing(self, title: str, stack: ExitStack) -> Callable[[float | None], None]:
+        columns = TextColumn(title), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+        bars = Progress(
+            *columns, console=self.terminal, transient=True, redirect_stdout=False, redirect_stderr=False
+        )
+        task = stack.enter_context(bars).add_task(title, total=None)
+        return lambda share: None if share is None else bars.update(task, total=1, completed=share)
+
+    def _logging(self, title: str) -> Callable[[float | None], None]:
+        due = time.monotonic() + FIRST_LINE_S
+
+        def show(share: float | None) -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                due = time.monotonic() + LATER_LINES_S
+                self.say(f"{title} ..." if share is None else f"{title}: {share:.0%}")
+
+        return show
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def report_to(progress_file: str) -> Report:
+    """A worker's end of a bar. Call it as often as you like."""
+    due = 0.0
+
+    def report(share: float) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + 2 * TICK_S
+            files.write(progress_file, str(share).encode())
+
+    return report

@@ -1,26 +1,31 @@
-"""Ray Train around a training loop: workers, checkpoints and progress."""
+"""Ray Train around a training loop: workers, checkpoints and failures.
 
+Ray is imported late, as it reads the settings of a private start only as it loads.
+"""
+
+import signal
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import pyarrow.fs
-import ray.train
 import torch
-from ray.train.torch import TorchConfig, TorchTrainer, get_device, prepare_model
 from torch import nn
 
 from pscnn_ray import files
-from pscnn_ray.errors import InputError
+from pscnn_ray.errors import explained
 from pscnn_ray.runtime.cluster import Cluster, use_threads
 from pscnn_ray.runtime.memory import reuse_freed_memory
 from pscnn_ray.runtime.resources import Request
 from pscnn_ray.store import weights
-from pscnn_ray.store.run import Run
 
+Result = TypeVar("Result")
 MAX_FAILURES = 10
+MAX_PLACEMENTS = 120
+"""Ray waits a minute for machines each time."""
 WAIT_S = 6 * 3600
 """The other ranks wait this long for rank 0, while it has labels corrected."""
 
@@ -29,9 +34,12 @@ class Rank:
     """One worker's view of a `fit()`."""
 
     def __init__(self, request: Request, tasks: Request) -> None:
-        self.index, self.count = ray.train.get_context().get_world_rank(), request.workers
+        import ray.train.torch
+
+        self.train = ray.train
+        self.index, self.count = self.train.get_context().get_world_rank(), request.workers
         self.leads = self.index == 0
-        self.device: torch.device = get_device()
+        self.device: torch.device = self.train.torch.get_device()
         self.tasks = tasks
         use_threads(request.threads)
         reuse_freed_memory()
@@ -40,7 +48,7 @@ class Rank:
         return max(2, len(range(self.index, batch, self.count)))  # Batch norm needs two.
 
     def parallel(self, network: nn.Module) -> nn.Module:
-        wrapped: nn.Module = prepare_model(weights.place(network, self.device))
+        wrapped: nn.Module = self.train.torch.prepare_model(weights.place(network, self.device))
         return wrapped
 
     def wait_for_all(self) -> None:
@@ -54,7 +62,7 @@ class Rank:
         return values
 
     def resume(self) -> dict[str, Any] | None:
-        if (checkpoint := ray.train.get_checkpoint()) is None:
+        if (checkpoint := self.train.get_checkpoint()) is None:
             return None
         with checkpoint.as_directory() as folder:
             return dict(torch.load(Path(folder, "state.pt"), self.device, weights_only=True))
@@ -63,53 +71,66 @@ class Rank:
         with tempfile.TemporaryDirectory() as folder:
             if self.leads:
                 torch.save(state, Path(folder, "state.pt"))
-            ray.train.report({}, ray.train.Checkpoint.from_directory(folder) if self.leads else None)
+            self.train.report({}, self.train.Checkpoint.from_directory(folder) if self.leads else None)
 
 
-def fit(cluster: Cluster, run: Run, stage: str, title: str, loop: Callable[[Run, Rank], None]) -> None:
-    """Run `loop` on every worker. It resumes from its last checkpoint, and records its `progress`."""
-    request = cluster.capacity.trainers(run.config.workers)
+def fit(
+    cluster: Cluster, workers: int | None, checkpoints: str, loop: Callable[[Rank], Result]
+) -> Result:
+    """Run `loop` on every worker, and return the first one's result. It resumes from `checkpoints`."""
+    import ray.train
+    from ray.train.torch import TorchConfig, TorchTrainer
+
+    train: Any = ray.train  # Its type hints are those of Train V1.
+    request = cluster.capacity.trainers(workers)
     tasks = cluster.capacity.tasks(waiting=request)
+    storage_path, _, name = checkpoints.removeprefix("s3://").rpartition("/")
     storage = None
-    if files.is_remote(run.folder):
-        storage = pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(files.filesystem(run.folder)))
-
-    def work() -> None:
+    if files.is_remote(checkpoints):
+        storage = pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(files.filesystem(checkpoints)))
+    failures = 0
+    while True:
+        trainer: Any = TorchTrainer(
+            lambda: cast(None, loop(Rank(request, tasks))),
+            torch_config=TorchConfig(timeout_s=WAIT_S),
+            scaling_config=train.ScalingConfig(
+                num_workers=request.workers,
+                use_gpu=bool(request.gpus),
+                resources_per_worker={"CPU": request.cpus} | ({"GPU": 1} if request.gpus else {}),
+            ),
+            run_config=train.RunConfig(
+                name=name,
+                storage_path=storage_path,
+                storage_filesystem=storage,
+                # Ray's own retries would not tell a lost machine from bad input or a full disk.
+                failure_config=train.FailureConfig(
+                    max_failures=0, controller_failure_limit=MAX_PLACEMENTS
+                ),
+                checkpoint_config=train.CheckpointConfig(num_to_keep=2),
+            ),
+        )
         try:
-            loop(run, Rank(request, tasks))
-        except InputError as error:
-            run.record(stage, {"error": str(error)})
-            raise
+            with _interruptible():
+                return cast(Result, trainer.fit().return_value)
+        except train.ControllerError as error:
+            raise explained(error.controller_failure) or error from None
+        except train.WorkerGroupError as error:
+            # With several workers, the others' broken connections follow from the first fault.
+            faults = [explained(failure) for failure in error.worker_failures.values()]
+            if fault := next(filter(None, faults), None):
+                raise fault from None
+            if (failures := failures + 1) > MAX_FAILURES:
+                raise
 
-    trainer = TorchTrainer(
-        work,
-        torch_config=TorchConfig(timeout_s=WAIT_S),
-        scaling_config=ray.train.ScalingConfig(
-            num_workers=request.workers,
-            use_gpu=bool(request.gpus),
-            resources_per_worker={"CPU": request.cpus} | ({"GPU": 1} if request.gpus else {}),
-        ),
-        run_config=ray.train.RunConfig(
-            name=stage,
-            storage_path=(run / "checkpoints").removeprefix("s3://"),
-            storage_filesystem=storage,
-            failure_config=ray.train.FailureConfig(max_failures=MAX_FAILURES),
-            checkpoint_config=ray.train.CheckpointConfig(num_to_keep=2),
-        ),
-    )
-    finished = threading.Event()
-    with cluster.console.bar(title) as update:
 
-        def watch() -> None:
-            while not finished.wait(2):
-                update(run.findings(stage).get("progress", 0))
-
-        threading.Thread(target=watch, daemon=True).start()
-        try:
-            trainer.fit()
-        except ray.train.TrainingFailedError:
-            if error := run.findings(stage).get("error"):
-                raise InputError(error) from None
-            raise
-        finally:
-            finished.set()
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Ray Train answers Ctrl-C with exit code 0, as if all were done, and keeps the signal for good."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as ending:
+        raise (ending if ending.code else KeyboardInterrupt) from None
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)

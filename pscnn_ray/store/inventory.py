@@ -11,6 +11,7 @@ import shapely
 from more_itertools import chunked
 
 from pscnn_ray import files
+from pscnn_ray.errors import PassingError
 from pscnn_ray.imagery.grid import LON_LAT, reproject
 from pscnn_ray.store import tables
 from pscnn_ray.store.tables import Row
@@ -39,14 +40,20 @@ def write_inventory(stem: str, rows: Iterable[Row], crs: str | None, formats: It
             for chunk in chunked(rows, ROW_GROUP):
                 writer.write_table(pa.Table.from_pylist(chunk, schema))
         for suffix in formats:
-            _copy(draft, f"{stem}.{suffix}", crs)
+            if crs or suffix != "geojson":  # Every reader would take its pixel positions for degrees.
+                try:
+                    _copy(draft, f"{stem}.{suffix}", crs)
+                except RuntimeError as error:  # GDAL's, as pyogrio raises them.
+                    raise PassingError(
+                        f"{stem}.{suffix}: can't be written: {error} (check the space on the disk)"
+                    ) from None
 
 
 def _copy(parquet: str, path: str, crs: str | None) -> None:
     import pyogrio  # It loads a second GDAL, which a plain map has no use for.
 
     geojson = path.endswith(".geojson")
-    target = LON_LAT if geojson and crs else crs  # GeoJSON allows no other.
+    target = LON_LAT if geojson else crs  # GeoJSON allows no other.
 
     def placed(batch: pa.RecordBatch) -> pa.RecordBatch:
         shapes = shapely.from_wkb(batch["geometry"].to_pylist())
@@ -69,4 +76,5 @@ def _copy(parquet: str, path: str, crs: str | None) -> None:
             crs=target,
             # Older GDAL, as in long-term QGIS releases, warns about GeoPackage 1.4.
             dataset_options={} if geojson else {"VERSION": "1.2"},
+            layer_options={"RFC7946": "YES", "COORDINATE_PRECISION": "8"} if geojson else {},
         )

@@ -81,4 +81,4 @@ def _lease(folder: str) -> Iterator[None]:
     finally:
         released.set()
         heart.join()
-        files.remove(path)
+        files.remove([path])

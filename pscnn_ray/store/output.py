@@ -1,96 +1,201 @@
-"""An `--out` folder: one command at a time, and never another command's leftovers."""
+"""An `--out` folder. It redoes only the stages that a change affects, and removes only its own files.
 
-import hashlib
+`pscnn.json` records what a stage may write before it starts, and what it wrote when it is done.
+"""
+
 import json
 import os
 import shlex
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
 
 from pscnn_ray import files
-from pscnn_ray.config import flatten
-from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.paths import OUTPUT_MARKER
+from pscnn_ray.errors import InputError, counted
+from pscnn_ray.imagery.paths import OUTPUT_MARKER, SET_ASIDE
 from pscnn_ray.store.lock import locked
+from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.stages import Recipe, Stage, Stages, matching
+from pscnn_ray.store.versions import read_with_version, write_versioned
 
-FORMAT_VERSION = 1
 KNOWN_BY_STAMP = ("labels", "imagery")
-"""Parts of a recipe that know images by path, size and time, as reading them all would take hours."""
+"""Parts of a recipe that know images by path, size and time."""
 
 
-def write_versioned(path: str, content: dict[str, Any]) -> None:
-    files.write_json(path, {"format_version": FORMAT_VERSION, **content})
+class Output:
+    def __init__(
+        self, folder: str, command: str, plan: Stages, inputs: Iterable[str], say: Callable[[str], None]
+    ) -> None:
+        self.folder, self.command, self.say = folder, command, say
+        self.plan = {name: Stage(**json.loads(stage.model_dump_json())) for name, stage in plan.items()}
+        self.inputs = {_real(path): path for path in inputs}
+        self.records: Stages = {}
+        self.incomplete: set[str] = set()
+        """Stages that were done, but have lost a file since."""
 
+    def done(self, name: str) -> bool:
+        record = self.records.get(name)
+        return record is not None and record.written is not None and name not in self.incomplete
 
-def read_versioned(path: str) -> dict[str, Any]:
-    content = files.read_json(path)
-    version = content.pop("format_version", None) if isinstance(content, dict) else None
-    if not isinstance(version, int):
-        raise InputError(f"{path}: was not written by pscnn (check the path)")
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path}: has format {version}, from a newer pscnn-ray (upgrade this one)")
-    return dict(content)
-
-
-def digest(items: Iterable[object]) -> str:
-    total = hashlib.blake2b(digest_size=12)
-    for item in items:
-        total.update(item if isinstance(item, bytes) else repr(item).encode())
-    return total.hexdigest()
-
-
-@contextmanager
-def claim(
-    out: str, recipe: dict[str, Any], owned: Sequence[str], inputs: Iterable[str], overwrite: bool
-) -> Iterator[None]:
-    """Hold `out` for a command that writes the entries `owned`. The same `recipe` resumes."""
-    _keep_inputs_safe(out, owned, inputs)
-    marker = f"{out}/{OUTPUT_MARKER}"
-    recipe = json.loads(json.dumps(recipe))
-    with locked(out):
-        earlier = read_versioned(marker) if files.exists(marker) else {"recipe": None, "owned": []}
-        for name in set(owned) - set(earlier["owned"]):
-            if files.exists(f"{out}/{name}"):
-                raise InputError(f"{out}/{name}: is in the way (move it, or choose another --out)")
-        if earlier["recipe"] and overwrite:
-            _keep_inputs_safe(out, earlier["owned"], inputs)
-            # First forget the recipe, so that a kill from here on can't leave half a result valid.
-            release(out)
-            earlier["recipe"] = None
-        if earlier["recipe"] is None:
-            for name in earlier["owned"]:
-                if os.path.basename(name) == name and name not in ("", ".", ".."):
-                    files.remove(f"{out}/{name}")
-            write_versioned(marker, {"recipe": recipe, "owned": list(owned)})
-        elif earlier["recipe"] != recipe:
-            raise InputError(f"{out}: {_difference(flatten(earlier['recipe']), flatten(recipe))}")
-        files.sweep(out)
+    @contextmanager
+    def making(self, name: str) -> Iterator[None]:
+        """Start or resume a stage. It is done if the body ends without an error."""
+        stage, names = self.plan[name], list(self.plan)
+        outdated = [n for n in names[names.index(name) + 1 :] if self.plan[n].is_made_from(stage)]
+        finished = [n for n, record in self.records.items() if record.written is not None]
+        outdated = [n for n in (name, *outdated) if n in finished and not self.plan[n].costly]
+        self._require_room([name], self._present([stage]))
+        self.discard(outdated)
+        self.records[name] = stage
+        self._save()
         yield
+        own, is_scratch = list(filter(stage.claims(), self._present([stage]))), matching(stage.scratch)
+        written = self._checksums([file for file in own if not is_scratch(file)])
+        self.records[name] = stage.model_copy(update={"files": [], "patterns": [], "written": written})
+        self._save()
+        self._remove(list(filter(is_scratch, own)))
+
+    def discard(self, names: Collection[str]) -> None:
+        """Remove what these stages wrote, but keep each file that has been edited since."""
+        records = {name: record for name, record in self.records.items() if name in names}
+        if not records:
+            return
+        present = self._present(records.values())
+        doomed = [file for record in records.values() for file in filter(record.claims(), present)]
+        self._require_no_input(doomed)
+        if busy := next((file for file in doomed if f"{file}-wal" in present), None):
+            raise InputError(
+                f"{self.folder}/{busy}: is being edited in another program (close it there)"
+            )
+        # First forget the recipes, so that a kill from here on can't leave half a result valid.
+        self.records |= {
+            name: record.model_copy(update={"recipe": None}) for name, record in records.items()
+        }
+        self._save()
+        written = {file: known for r in records.values() for file, known in (r.written or {}).items()}
+        self._set_aside([file for file, now in self._checksums(written).items() if now != written[file]])
+        self._remove(doomed)
+        self.records = {name: record for name, record in self.records.items() if name not in names}
+        self.incomplete -= set(names)
+        self._save()
+
+    @contextmanager
+    def held(self, overwrite: bool, version_1: Version1) -> Iterator[None]:
+        """Without the stages that were made otherwise. A refusal leaves the folder as it was."""
+        with locked(self.folder):
+            self._open(overwrite, version_1)
+            yield
+
+    def _open(self, overwrite: bool, version_1: Version1) -> None:
+        path = f"{self.folder}/{OUTPUT_MARKER}"
+        version, marker = read_with_version(path) if files.exists(path) else (None, {})
+        if version == 1:
+            command, self.records = version_1.records(self.folder, marker, self.plan)
+        else:
+            command = marker.get("command", self.command)
+            self.records = {name: Stage(**record) for name, record in marker.get("stages", {}).items()}
+        if command == "train" != self.command and self.records:
+            raise InputError(f"{self.folder}: holds a training run (choose another --out)")
+
+        present = self._present([*self.records.values(), *self.plan.values()])
+        stale = [
+            name
+            for name, record in self.records.items()
+            if command != self.command
+            or name not in self.plan
+            or record.recipe != self.plan[name].recipe
+        ]
+        lost = [
+            name for name, record in self.records.items() if not present.issuperset(record.written or ())
+        ]
+        if overwrite:
+            damaged = [self.records[name] for name in lost if self.records[name].costly]
+            stale += [n for n, record in self.records.items() if any(map(record.is_made_from, damaged))]
+        self.incomplete = {name for name in lost if not self.records[name].costly}
+
+        self._require_no_input(
+            [f for name in stale for f in filter(self.records[name].claims(), present)]
+        )
+        self._require_room([name for name in self.plan if name in stale or not self.done(name)], present)
+        for name in () if overwrite else stale:
+            record = self.records[name]
+            if (
+                record.costly
+                and record.recipe
+                and (record.written is not None or any(map(record.claims(), present)))
+            ):
+                other = self.plan[name].recipe if command == self.command and name in self.plan else None
+                raise InputError(f"{self.folder}: {_difference(command, record.recipe, other)}")
+        if version == 1:
+            version_1.upgrade(self.folder, self.records)
+            self._save()
+        files.sweep(self.folder)
+        self.discard(stale)
+
+    def _require_room(self, names: Iterable[str], present: set[str]) -> None:
+        wanted = [file for name in names for file in filter(self.plan[name].claims(), present)]
+        self._require_no_input(wanted)
+        owners = [record.claims() for record in self.records.values()]
+        owners += [matching(record.scratch) for record in self.records.values()]
+        for file in sorted(wanted):
+            if not any(owns(file) for owns in owners):
+                raise InputError(
+                    f"{self.folder}/{file}: is in the way (move it, or choose another --out)"
+                )
+
+    def _require_no_input(self, names: Iterable[str]) -> None:
+        for name in sorted(names):
+            if path := self.inputs.get(_real(f"{self.folder}/{name}")):
+                raise InputError(f"{path}: is an input, and would be overwritten (choose another --out)")
+
+    def _present(self, stages: Iterable[Stage]) -> set[str]:
+        """The files where these stages write. The folder may hold a city's imagery too."""
+        names = (
+            name for s in stages for name in (*s.files, *s.patterns, *s.scratch, *(s.written or ()))
+        )
+        folders = {name.partition("/")[0] for name in names if "/" in name} - {"", ".", ".."}
+        paths = files.listing(self.folder) + [
+            p for top in folders for p in files.walk(f"{self.folder}/{top}")
+        ]
+        return {path[len(self.folder) + 1 :] for path in paths}
+
+    def _checksums(self, names: Iterable[str]) -> dict[str, str]:
+        inside = [f"{self.folder}/{name}" for name in names if ".." not in name.split("/")]
+        return {path[len(self.folder) + 1 :]: known for path, known in files.checksums(inside).items()}
+
+    def _set_aside(self, names: list[str]) -> None:
+        if names:
+            folders = (f"{self.folder}/{SET_ASIDE}/{number}" for number in count(1))
+            folder = next(folder for folder in folders if not files.exists(folder))
+            for name in names:
+                files.move(f"{self.folder}/{name}", f"{folder}/{name}")
+            self.say(f"Moved {counted(len(names), 'file')} that you may have edited to {folder}")
+
+    def _remove(self, names: list[str]) -> None:
+        files.remove([f"{self.folder}/{name}" for name in names])
+        for parent in () if files.is_remote(self.folder) else set(map(os.path.dirname, names)) - {""}:
+            with suppress(OSError):  # It goes only if it is empty.
+                os.removedirs(f"{self.folder}/{parent}")
+
+    def _save(self) -> None:
+        stages = {
+            name: record.model_dump(exclude_defaults=True) for name, record in self.records.items()
+        }
+        write_versioned(f"{self.folder}/{OUTPUT_MARKER}", {"command": self.command, "stages": stages})
 
 
-def _difference(old: dict[str, Any], new: dict[str, Any]) -> str:
+def _real(path: str) -> str:
+    return path if files.is_remote(path) else os.path.realpath(path)
+
+
+def _difference(command: str, old: Recipe, new: Recipe | None) -> str:
+    fixes = "choose another --out, or replace them with --overwrite"
+    if new is None:
+        return f"holds the results of `pscnn {command}` ({fixes})"
     changed = next(key for key in new | old if old.get(key) != new.get(key))
     hint = ", or images moved or saved again since" if changed in KNOWN_BY_STAMP else ""
-    fixes = "choose another --out, or replace them with --overwrite"
     part, _, key = changed.partition(".")
     # After an upgrade that changes a default, the user has never seen the old value.
     if part == "settings" and changed in old and changed in new:
         fixes = f"go on with --set {shlex.quote(f'{key}={json.dumps(old[changed])}')}, {fixes}"
     return f"holds results made with other {changed.replace('.', ': ', 1)}{hint} ({fixes})"
-
-
-def release(out: str) -> None:
-    """Mark what `out` holds as worth nothing: the next command clears it."""
-    marker = f"{out}/{OUTPUT_MARKER}"
-    write_versioned(marker, read_versioned(marker) | {"recipe": None})
-
-
-def _keep_inputs_safe(out: str, owned: Sequence[str], inputs: Iterable[str]) -> None:
-    def real(path: str) -> str:
-        return (path if files.is_remote(path) else os.path.realpath(path)) + "/"
-
-    targets = tuple(real(f"{out}/{name}") for name in owned)
-    for path in inputs:
-        if real(path).startswith(targets):
-            raise InputError(f"{path}: is an input, and would be overwritten (choose another --out)")

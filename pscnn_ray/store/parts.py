@@ -1,31 +1,33 @@
-"""`DIR/work`: what the steps of a map hand to each other. It goes when the map is done."""
+"""`DIR/parts`: what the stages of a map hand to each other, and make it again from."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import pyarrow as pa
-import shapely
 
-from pscnn_ray.imagery.source import Source
+from pscnn_ray import files
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.store import tables
 from pscnn_ray.store.tables import Row
 
 _SCHEMAS = {
-    # One row for each window of a source. Written last, so it says that a part is whole.
+    # What the U-Net said of each block that could be read, with its margin of context.
+    "probabilities": tables.schema(source=pa.string(), window=tables.WINDOW, probabilities=pa.binary()),
+    # Arrays as each block saw them, in their source's pixels.
+    "pieces": tables.schema(source=pa.string(), outline=pa.binary(), confidence=pa.float64()),
+    # A row for each block. Written last, so it says that a part is whole.
     "blocks": tables.schema(
         source=pa.string(),
         window=tables.WINDOW,
         error=pa.string(),
         precision=pa.string(),
         ground_m2=pa.float64(),
+        footprint=pa.binary(),
         missing=pa.binary(),
         probabilities=pa.binary(),
         thumbnail=pa.binary(),
     ),
-    # Arrays as each window saw them, in their source's pixels.
-    "pieces": tables.schema(source=pa.string(), outline=pa.binary(), confidence=pa.float64()),
     # The pieces of installations that were kept.
     "kept": tables.schema(source=pa.string(), outline=pa.binary()),
     "installations": tables.schema(
@@ -40,24 +42,27 @@ _SCHEMAS = {
 
 
 class Part(NamedTuple):
+    """A unit of work."""
+
     number: int
     blocks: Sequence[Tile]
 
 
-class Piece(NamedTuple):
-    key: tuple[int, int]
-    """Its part and its row. The lowest of an installation's says which part reports it."""
-    source: Source
-    outline: shapely.Geometry
-    confidence: float
-
-
 @dataclass(frozen=True)
-class Work:
-    folder: str
+class Parts:
+    out: str
+
+    @property
+    def facts(self) -> str:
+        """What mapping found out about the imagery."""
+        return f"{self.out}/parts/facts.json"
+
+    @property
+    def overview(self) -> str:
+        return f"{self.out}/parts/overview.jpg"
 
     def path(self, table: str, part: int) -> str:
-        return f"{self.folder}/{table}/{tables.part_name(part)}"
+        return f"{self.out}/parts/{table}/{tables.part_name(part)}"
 
     def write(self, table: str, part: int, rows: Sequence[Row]) -> None:
         tables.write(self.path(table, part), rows, _SCHEMAS[table])
@@ -65,6 +70,11 @@ class Work:
     def read(self, table: str, part: int, *columns: str) -> Iterator[Row]:
         return tables.read(self.path(table, part), columns)
 
-    def unfinished(self, parts: Sequence[Part]) -> list[Part]:
-        done = set(tables.parts(f"{self.folder}/blocks"))
-        return [part for part in parts if self.path("blocks", part.number) not in done]
+    def read_all(self, table: str, *columns: str) -> Iterator[Row]:
+        for path in tables.parts(f"{self.out}/parts/{table}"):
+            yield from tables.read(path, columns)
+
+    def without(self, table: str, parts: Sequence[Part]) -> list[Part]:
+        """The parts that have not written that table."""
+        done = set(files.listing(f"{self.out}/parts/{table}"))
+        return [part for part in parts if self.path(table, part.number) not in done]

@@ -7,23 +7,13 @@ from pscnn_ray import files
 from pscnn_ray.config import Config
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.tiles import Tiling
-from pscnn_ray.store.output import read_versioned, write_versioned
+from pscnn_ray.store.versions import read_versioned, write_versioned
 
-ENTRIES = (
-    "report.html",
-    "run.json",
-    "stages",
-    "model",
-    "model_before_correction",
-    "classifier",
-    "labels.parquet",
-    "mining",
-    "pseudo_labels",
-    "negatives",
-    "warmup",
-    "corrections",
-    "checkpoints",
-)
+LABELLED_TILES = "labelled_tiles.parquet"
+LABELS_A_PART = 256
+"""The user's tiles fill the first parts of each table, and mined ones the rest."""
+Findings = dict[str, Any]
+"""What a stage found. Its `line` says that in words."""
 
 
 @dataclass(frozen=True)
@@ -53,10 +43,8 @@ class Run:
         """The folder of labels that a round of correction left. Round 0 is the initial labels."""
         return self / (f"corrections/round-{round_number:03d}" if round_number else "pseudo_labels")
 
-    def record(self, stage: str, findings: dict[str, Any]) -> None:
+    def record(self, stage: str, findings: Findings) -> None:
         write_versioned(self / f"stages/{stage}.json", findings)
 
-    def findings(self, stage: str) -> dict[str, Any]:
-        """What a stage has recorded so far. It has finished once that holds `seconds`."""
-        path = self / f"stages/{stage}.json"
-        return read_versioned(path) if files.exists(path) else {}
+    def findings(self, stage: str) -> Findings:
+        return read_versioned(self / f"stages/{stage}.json")

@@ -1,18 +1,20 @@
 """Parquet tables. Images are plain bytes beside their height and width, so any reader opens them."""
 
+import fnmatch
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from rasterio.windows import Window
 
 from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.windows import Window
-from pscnn_ray.store.output import FORMAT_VERSION
+from pscnn_ray.store.stages import PART
+from pscnn_ray.store.versions import FORMAT_VERSION
 
 Row = dict[str, Any]
 
@@ -21,11 +23,12 @@ def schema(**columns: pa.DataType) -> pa.Schema:
     return pa.schema(columns, metadata={"pscnn_format_version": str(FORMAT_VERSION)})
 
 
-WINDOW = pa.struct(dict.fromkeys(Window._fields, pa.int32()))
+WINDOW = pa.struct(dict.fromkeys(("column", "row", "width", "height"), pa.int32()))
 _TILE = {"id": pa.string(), "source": pa.string(), "window": WINDOW, "reader": pa.string()}
 _IMAGES = {"height": pa.int32(), "width": pa.int32(), "activation": pa.binary(), "mask": pa.binary()}
 
-LABELS = schema(**_TILE, label=pa.bool_(), held_out=pa.bool_(), score=pa.float32())
+LABELLED_TILES = schema(**_TILE, label=pa.bool_(), held_out=pa.bool_(), unused=pa.bool_())
+LABELS = LABELLED_TILES.append(pa.field("score", pa.float32()))
 NEGATIVES = schema(**_TILE, score=pa.float32(), weight=pa.float32())
 PSEUDO_LABELS = schema(**_TILE, score=pa.float32(), mined=pa.bool_(), **_IMAGES, support=pa.binary())
 CORRECTIONS = schema(
@@ -41,13 +44,25 @@ CORRECTIONS = schema(
 )
 
 
+def window_cell(window: Window) -> Row:
+    return dict(zip(WINDOW.names, window.flatten(), strict=True))
+
+
+def window_of(row: Row) -> Window:
+    return Window(*(row["window"][name] for name in WINDOW.names))
+
+
 def tile_row(tile: Tile, **columns: Any) -> Row:
-    where = {"source": tile.source.path, "window": tile.window._asdict()}
+    where = {"source": tile.source.path, "window": window_cell(tile.window)}
     return {"id": tile.id, **where, "reader": tile.source.to_json(), **columns}
 
 
 def tile_of(row: Row) -> Tile:
-    return Tile(Source.from_json(row["reader"]), Window(**row["window"]))
+    return Tile(Source.from_json(row["reader"]), window_of(row))
+
+
+def is_for_training(labelled: Row) -> bool:
+    return not labelled["held_out"] and not labelled.get("unused")
 
 
 def image_of(row: Row, column: str = "mask") -> Array:
@@ -59,7 +74,7 @@ def part_name(number: int) -> str:
 
 
 def parts(folder: str) -> list[str]:
-    return files.listing(folder, ".parquet")
+    return fnmatch.filter(files.listing(folder), f"*/{PART}.parquet")
 
 
 def write(path: str, rows: Sequence[Row], layout: pa.Schema) -> None:

@@ -14,6 +14,9 @@ from torch import Tensor, nn
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
+from pscnn_ray.networks.patch_classifier import PatchClassifier
+from pscnn_ray.store.migrations import dinov2_key
+from pscnn_ray.store.model import files_of
 
 _FILES = ("model.safetensors", "pytorch_model.bin")
 
@@ -78,12 +81,20 @@ def read(path: str) -> dict[str, Tensor]:
         raise InputError(f"{path}: is not a file of plain weights (copy it again)") from None
 
 
-def serialise(state: Mapping[str, Any]) -> bytes:
-    return safetensors.torch.save({key: value.cpu().contiguous() for key, value in state.items()})
-
-
 def write(path: str, state: Mapping[str, Any]) -> None:
-    files.write(path, serialise(state))
+    files.write(
+        path, safetensors.torch.save({key: value.cpu().contiguous() for key, value in state.items()})
+    )
+
+
+def write_network(folder: str, name: str, network: nn.Module, int8: bytes) -> None:
+    exact, reduced = files_of(name)
+    write(f"{folder}/{exact}", network.state_dict())
+    files.write(f"{folder}/{reduced}", int8)
+
+
+def read_patch_classifier(path: str, patches: int) -> PatchClassifier:
+    return PatchClassifier.of({dinov2_key(key): value for key, value in read(path).items()}, patches)
 
 
 def restore(network: nn.Module, path: str, device: torch.device) -> None:

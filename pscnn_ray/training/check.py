@@ -1,58 +1,63 @@
-"""Step 6: users have no masks, so the run checks itself against the labels that it held out."""
+"""Users have no masks, so the run checks itself against the labels that it held out."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from more_itertools import chunked
 
-from pscnn_ray.evaluation.scores import Counts, by_truth, ratio
+from pscnn_ray.mapping.model import load_model, load_networks
 from pscnn_ray.mapping.pieces import find_arrays
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store import tables
-from pscnn_ray.store.model import load_cascade, load_model
-from pscnn_ray.store.run import Run
+from pscnn_ray.store.model import UNET
+from pscnn_ray.store.run import Findings, Run
 
 RUNAWAY_AREA = 1.5
-POOR_AGREEMENT = 0.75
+POOR_SHARE = 0.75
+ENOUGH = 10
+"""Held-out tiles of each kind. With fewer, one tile moves a share by over a tenth."""
 
 
-def check_run(cluster: Cluster, run: Run) -> tuple[dict[str, Any], str]:
+def check_run(cluster: Cluster, run: Run) -> Findings:
     held_out = [row for row in tables.read(run / "labels.parquet") if row["held_out"]]
-    findings: dict[str, Any] = {"held_out": len(held_out), "warnings": _area_warnings(run)}
-    if not held_out:
-        return findings, "Held-out labels: none"
-    truth = np.array([row["label"] for row in held_out])
-    answers = {
-        "classifier": [row["score"] > 0.5 for row in held_out],
-        "map": [
+    with cluster.console.bar("Checking the held-out labels"):
+        mapped = [
             found for chunk in cluster.tasks(_has_arrays, chunked(held_out, 256), run) for found in chunk
-        ],
-    }
+        ]
+    answers = {"classifier": [row["score"] > 0.5 for row in held_out], "map": mapped}
+    findings = judge([row["label"] for row in held_out], answers)
+    return findings | {"warnings": _area_warnings(run) + findings["warnings"]}
+
+
+def judge(labels: Sequence[bool], answers: dict[str, list[bool]]) -> Findings:
+    """Each kind is counted apart: where panels are rare, a model that finds none agrees with most."""
+    yes, no = sum(labels), len(labels) - sum(labels)
+    verdicts, warnings = {}, []
     for name, answer in answers.items():
-        counts = Counts(*by_truth(np.array(answer), truth, 2).ravel().tolist())
-        agreement = ratio(counts.tp + counts.tn, len(truth))
-        findings[name] = {"agreement": agreement, "precision": counts.precision, "recall": counts.recall}
-        if agreement < POOR_AGREEMENT:
-            findings["warnings"].append(
-                f"the {name} agrees with only {agreement:.0%} of the held-out labels: look at the report"
-            )
-    line = (
-        f"Held-out labels: the classifier agrees with {findings['classifier']['agreement']:.0%} "
-        f"of {len(held_out):,}, the map with {findings['map']['agreement']:.0%}"
-    )
-    return findings, line
+        found = sum(said and label for said, label in zip(answer, labels, strict=True))
+        false = sum(answer) - found
+        verdicts[name] = (
+            f"found {found:,} of {yes:,} with panels, and flagged {false:,} of {no:,} without"
+        )
+        missed_many = found < POOR_SHARE * yes and (yes >= ENOUGH or not found)
+        if missed_many or (no >= ENOUGH and no - false < POOR_SHARE * no):
+            warnings.append(f"among the held-out tiles, the {name} {verdicts[name]}: look at the report")
+    too_few = min(yes, no) < ENOUGH
+    line = "; ".join(f"the {name} {verdict}" for name, verdict in verdicts.items()) if labels else "none"
+    return {
+        "held_out": len(labels),
+        "verdicts": verdicts,
+        "too_few": too_few,
+        "warnings": warnings,
+        "line": f"Held-out labels: {line}" + ". That is too few to judge by" * too_few,
+    }
 
 
 def _has_arrays(rows: Sequence[tables.Row], run: Run) -> list[bool]:
-    model = load_model(run.folder)
-    card, (cascade, _) = model.card, load_cascade(model, "auto", gpu=False, threads=1)
-    found = []
+    networks = load_networks(load_model(run.folder), "auto", gpu=False, threads=1)
+    card, found = networks.card, []
     for pixels in run.tiling.read([tables.tile_of(row) for row in rows]):
-        probabilities = cascade(
-            pixels, np.zeros(pixels.shape[:2], bool), np.diag([1, -1]) * card.resolution_m
-        )
-        arrays = find_arrays(probabilities, card.threshold)
+        arrays = find_arrays(networks.predict(pixels, card.resolution_m), card.threshold)
         found.append(
             any(card.keeps(a.outline.area * card.resolution_m**2, a.confidence) for a in arrays)
         )
@@ -60,7 +65,7 @@ def _has_arrays(rows: Sequence[tables.Row], run: Run) -> list[bool]:
 
 
 def _area_warnings(run: Run) -> list[str]:
-    growth = [r["label_area"] / r["initial_area"] for r in run.findings("mapper")["rounds"]]
+    growth = [r["label_area"] / r["initial_area"] for r in run.findings(UNET)["rounds"]]
     if all(1 / RUNAWAY_AREA < factor < RUNAWAY_AREA for factor in growth):
         return []
     worst = max(growth, key=lambda factor: abs(np.log(max(factor, 1e-9))))

@@ -1,4 +1,4 @@
-"""Step 4: between epoch pairs, Ray tasks turn the network's predictions into better labels."""
+"""Between epoch pairs, Ray tasks turn the network's predictions into better labels."""
 
 import os
 from collections import Counter
@@ -121,5 +121,5 @@ def _by_arrays(
     held = [row["label_area"] for row in first]
     cut = cut_that_holds(tiles, sum(held), rule) if held else rule.cut
     for n, tile in enumerate(tiles):
-        predicted = _area(tile.probability > run.config.mapping.threshold)
+        predicted = _area(tile.probability > rule.cut)
         yield *judge_arrays(tile, cut, rule), predicted, held[n] if held else None

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel
 
 from pscnn_ray.config import Training
 from pscnn_ray.networks.devices import autocast, fast_dtype
@@ -28,9 +29,10 @@ class Learner:
         steps_per_epoch: int,
         epochs: int,
         multipliers: Mapping[nn.Module, float] | None = None,
+        report: Callable[[float], None] = lambda share: None,
     ) -> None:
         """With `multipliers` of the learning rate, only those parts of the network learn."""
-        self.network, self.settings = network, settings
+        self.network, self.settings, self.report = network, settings, report
         self.steps_per_epoch, self.epochs = steps_per_epoch, epochs
         self.steps = 0
         self.multipliers = multipliers or {network: 1.0}
@@ -62,6 +64,7 @@ class Learner:
         self.scaler.step(self.optimiser)
         self.scaler.update()
         self.steps += 1
+        self.report(self.steps / (self.steps_per_epoch * self.epochs))
         return loss.item()
 
     def state_dict(self) -> dict[str, Any]:
@@ -72,9 +75,11 @@ class Learner:
         self.optimiser.load_state_dict(state["optimiser"])
 
 
-def blend(average: nn.Module, network: nn.Module, decay: float, steps: int) -> None:
-    """Move a running average of weights towards the network's, quickly in the first steps."""
-    weight = 1 - min(decay, steps / (steps + 9))
-    pairs = zip(average.state_dict().values(), network.state_dict().values(), strict=True)
-    for mean, newest in pairs:
-        mean.lerp_(newest, weight) if mean.is_floating_point() else mean.copy_(newest)
+def running_average(network: nn.Module, decay: float) -> AveragedModel:
+    """It follows the network quickly in the first steps."""
+
+    def blend(mean: Tensor, newest: Tensor, steps: Tensor | int) -> Tensor:
+        weight = 1 - min(decay, int(steps) / (int(steps) + 9))
+        return mean.lerp(newest, weight) if mean.is_floating_point() else newest
+
+    return AveragedModel(network, avg_fn=blend, use_buffers=True).eval().requires_grad_(False)

@@ -1,4 +1,4 @@
-"""Step 3: train the mapping network on the pseudo labels, correcting them as it learns."""
+"""The U-Net learns from the pseudo labels, whichever round of correction they are from."""
 
 import copy
 import math
@@ -12,83 +12,153 @@ from torch import nn
 
 from pscnn_ray.arrays import PANEL, Array, round_up
 from pscnn_ray.config import EPOCHS_PER_ROUND
-from pscnn_ray.errors import InputError
+from pscnn_ray.errors import InputError, counted
 from pscnn_ray.method.losses import boundary_loss, weighted_cross_entropy
 from pscnn_ray.networks.devices import to_pixels
+from pscnn_ray.networks.quantise import to_int8
 from pscnn_ray.networks.unet import EncoderUNet, build_unet
-from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.runtime.ddp import Rank, fit
+from pscnn_ray.runtime.console import Report
+from pscnn_ray.runtime.ddp import Rank
 from pscnn_ray.runtime.prefetch import ahead
-from pscnn_ray.store import tables, weights
-from pscnn_ray.store.classifier import load_classifier
-from pscnn_ray.store.run import Run
+from pscnn_ray.store import weights
+from pscnn_ray.store.model import MODELS, UNET
+from pscnn_ray.store.networks import load_classifier
+from pscnn_ray.store.run import Findings, Run
 from pscnn_ray.training.correct import correct_labels
-from pscnn_ray.training.feed import Pixels, labelled_batches, stream
-from pscnn_ray.training.learner import Learner, blend
+from pscnn_ray.training.feed import Pixels, labelled_batches, rows_of, sample_of
+from pscnn_ray.training.learner import Learner, running_average
+
+BEFORE_CORRECTION = "checkpoints/before_correction.safetensors"
 
 
-def train_mapper(cluster: Cluster, run: Run) -> tuple[dict[str, Any], str]:
-    fit(cluster, run, "mapper", "Training the mapping network", _loop)
-    findings = run.findings("mapper")
-    line = f"Mapping network: {len(findings['losses'])} epochs, {len(findings['rounds'])} corrections"
-    if findings["rounds"]:
-        last = findings["rounds"][-1]
-        growth = last["label_area"] / last["initial_area"] - 1
-        line += f"; the last accepted {last.get('accept', 0):,} labels, with {growth:+.0%} area"
-    return findings, line
+class UNetTraining:
+    """One worker's part. It takes up where the last checkpoint was, and skips what that has done."""
 
+    def __init__(self, run: Run, rank: Rank, report: Report) -> None:
+        self.run, self.rank, self.settings = run, rank, run.config.mapper
+        self.network = weights.place(_new_unet(run), rank.device)
+        self.average = running_average(self.network, self.settings.averaging)
+        epochs = self._end_of(self.settings.rounds + 1)
+        self.learner = Learner(
+            rank.parallel(self.network), self.settings, _steps_per_epoch(run), epochs, report=report
+        )
+        self.history: dict[str, list[Any]] = {
+            "losses": [],
+            "rounds": [],
+            "label_areas": [],
+            "fingerprints": [],
+        }
+        if state := rank.resume():
+            self.network.load_state_dict(state["network"])
+            self.average.module.load_state_dict(state["average"])
+            self.learner.load_state_dict(state["learner"])
+            self.history = state["history"]
+        self.average.n_averaged.fill_(self.learner.steps + 1)  # The initial weights count as one.
+        self.pixels = Pixels(run.tiling)
 
-def _loop(run: Run, rank: Rank) -> None:
-    settings, rule = run.config.mapper, run.config.correction.rule
-    network = _new_network(run)
-    average = weights.place(copy.deepcopy(network), rank.device).eval().requires_grad_(False)
-    first_correction = settings.warmup_epochs + EPOCHS_PER_ROUND
-    epochs = first_correction + settings.rounds * EPOCHS_PER_ROUND
-    learner = Learner(rank.parallel(network), settings, _steps_per_epoch(run), epochs)
-    history: dict[str, list[Any]] = {"losses": [], "rounds": [], "label_areas": [], "fingerprints": []}
-    if state := rank.resume():
-        network.load_state_dict(state["network"])
-        average.load_state_dict(state["average"])
-        learner.load_state_dict(state["learner"])
-        history = state["history"]
+    @property
+    def epoch(self) -> int:
+        return len(self.history["losses"])
 
-    pixels = Pixels(run.tiling)
-    for epoch in range(len(history["losses"]), epochs):
-        # A round follows the checkpoint of its network, so a resumed run writes that round again.
-        round_number, into_pair = divmod(epoch - settings.warmup_epochs, EPOCHS_PER_ROUND)
-        if rank.leads and epoch == first_correction:
-            weights.write(run / "checkpoints/before_correction.safetensors", average.state_dict())
-        if into_pair == 0 and round_number >= {"paper": 0, "arrays": 1, "off": epochs}[rule]:
-            if rank.leads:
-                counts = correct_labels(run, copy.deepcopy(average).cpu(), round_number, rank.tasks)
-                history["rounds"] += [counts] if round_number else []
-            rank.wait_for_all()
+    def _end_of(self, round_number: int) -> int:
+        """The epochs that lie before a round's correction. Round 0 is the warm-up."""
+        return self.settings.warmup_epochs + round_number * EPOCHS_PER_ROUND
 
-        labels = run.labels_after(0 if rule == "off" else max(0, round_number))
-        loss, area = _epoch(run, learner, network, average, _batches(run, rank, labels, pixels, epoch))
-        history["losses"].append(loss)
-        history["label_areas"].append(area)
-        if into_pair == EPOCHS_PER_ROUND - 1:
-            history["fingerprints"] = rank.gather(
-                sum(p.double().sum().item() for p in network.parameters())
+    def warm_up(self) -> None:
+        while self.epoch < self._end_of(0):
+            self._train_until(min(self.epoch + EPOCHS_PER_ROUND, self._end_of(0)), labels_after=0)
+            self.checkpoint()
+        if self.epoch == self._end_of(0) and self.run.config.correction.rule == "paper":
+            self.correct(0)  # Only measures what the first round will compare with.
+
+    def rounds_left(self) -> list[int]:
+        return [n for n in range(1, self.settings.rounds + 1) if self._end_of(n) >= self.epoch]
+
+    def train_two_epochs(self, round_number: int) -> None:
+        corrected = self.run.config.correction.rule != "off"
+        self._train_until(self._end_of(round_number), labels_after=round_number - 1 if corrected else 0)
+
+    def checkpoint(self) -> None:
+        if self.rank.leads and self.epoch == self._end_of(1):
+            weights.write(self.run / BEFORE_CORRECTION, self.average.module.state_dict())
+        parts: dict[str, nn.Module | Learner] = {
+            "network": self.network,
+            "average": self.average.module,
+            "learner": self.learner,
+        }
+        self.rank.checkpoint(
+            {name: part.state_dict() for name, part in parts.items()} | {"history": self.history}
+        )
+
+    def correct(self, round_number: int) -> None:
+        """The first worker hands the averaged network to Ray tasks, and the others wait."""
+        if self.rank.leads and self.run.config.correction.rule != "off":
+            counts = correct_labels(
+                self.run, copy.deepcopy(self.average.module).cpu(), round_number, self.rank.tasks
             )
-            states: dict[str, nn.Module | Learner] = {
-                "network": network,
-                "average": average,
-                "learner": learner,
-            }
-            rank.checkpoint(
-                {name: part.state_dict() for name, part in states.items()} | {"history": history}
+            self.history["rounds"] += [counts] if round_number else []
+        self.rank.wait_for_all()
+
+    def finish(self) -> Findings:
+        """Write the U-Net of both models."""
+        self.history["fingerprints"] = self.rank.gather(
+            sum(p.double().sum().item() for p in self.network.parameters())
+        )
+        self.checkpoint()
+        if not self.rank.leads:
+            return {}
+        rounds = self.history["rounds"]
+        tiles = self.run.tiling.read(sample_of(self.run, len(rounds)))
+        before = copy.deepcopy(self.average.module)
+        weights.restore(before, self.run / BEFORE_CORRECTION, self.rank.device)
+        for model, unet in zip(MODELS, (self.average.module, before), strict=True):
+            weights.write_network(self.run / model, UNET, unet, to_int8(unet, tiles))
+        line = f"U-Net: {self.epoch} epochs, {counted(len(rounds), 'correction')}"
+        if rounds:
+            growth = rounds[-1]["label_area"] / rounds[-1]["initial_area"] - 1
+            line += (
+                f"; the last accepted {rounds[-1].get('accept', 0):,} labels, with {growth:+.0%} area"
             )
-        if rank.leads:
-            run.record("mapper", {"progress": (epoch + 1) / epochs})
+        return self.history | {"line": line}
 
-    if rank.leads:
-        weights.write(run / "checkpoints/mapper.safetensors", average.state_dict())
-        run.record("mapper", history)
+    def _train_until(self, epoch: int, labels_after: int) -> None:
+        while self.epoch < epoch:
+            losses, areas = [], []
+            for tiles, masks in ahead(self._batches(labels_after), self.learner.steps_per_epoch):
+                losses.append(self._step(tiles, masks))
+                areas += [area for area in (masks == PANEL).sum((1, 2)).tolist() if area]
+            if not math.isfinite(sum(losses)):
+                raise InputError(f"{self.run.folder}: the U-Net's loss diverged (lower mapper.rate)")
+            self.history["losses"].append(float(np.mean(losses)))
+            self.history["label_areas"].append(float(np.mean(areas or 0)))
+
+    def _step(self, tiles: Array, masks: Array) -> float:
+        pixels, labels = to_pixels(tiles, self.rank.device), torch.tensor(masks, device=self.rank.device)
+        loss = (
+            weighted_cross_entropy
+            if self.settings.loss == "weighted"
+            else partial(boundary_loss, pixels=pixels)
+        )
+        value = self.learner.step(pixels, partial(loss, labels=labels))
+        self.average.update_parameters(self.network)
+        return value
+
+    def _batches(self, labels_after: int) -> Iterator[tuple[Array, Array]]:
+        """Each epoch seeds its own order of tiles."""
+        run, rank, settings = self.run, self.rank, self.settings
+        rng = np.random.default_rng([run.config.seed, rank.index, self.epoch])
+        size = rank.share_of(settings.batch)
+        negatives = min(size - 1, round(size * settings.negative_share))
+        side = run.tiling.side
+        if settings.crop_m:
+            side = min(side, round_up(settings.crop_m / run.config.resolution_m))
+        rows = rows_of(run, labels_after, rng, rank.index, rank.count)
+        return labelled_batches(
+            *rows, (size - negatives, negatives), self.pixels, side, rng, settings.augment
+        )
 
 
-def _new_network(run: Run) -> nn.Module:
+def _new_unet(run: Run) -> nn.Module:
     config = run.config
     torch.manual_seed(config.seed)
     network = build_unet(config.mapper.architecture, config.classifier.backbone, config.mapper.width)
@@ -103,44 +173,3 @@ def _steps_per_epoch(run: Run) -> int:
     settings, mined = run.config.mapper, run.findings("mining")
     positives_a_step = settings.batch * (1 - settings.negative_share)
     return settings.steps_per_epoch or math.ceil((mined["mined"] + mined["labelled"]) / positives_a_step)
-
-
-def _batches(
-    run: Run, rank: Rank, labels: str, pixels: Pixels, epoch: int
-) -> Iterator[tuple[Array, Array]]:
-    settings = run.config.mapper
-    rng = np.random.default_rng([run.config.seed, rank.index, epoch])
-    size = rank.share_of(settings.batch)
-    negatives = min(size - 1, round(size * settings.negative_share))
-    yes, no = (stream(tables.parts(f), rng, rank.index, rank.count) for f in (labels, run / "negatives"))
-    side = (
-        min(run.tiling.side, round_up(settings.crop_m / run.config.resolution_m))
-        if settings.crop_m
-        else run.tiling.side
-    )
-    return labelled_batches(yes, no, (size - negatives, negatives), pixels, side, rng, settings.augment)
-
-
-def _epoch(
-    run: Run,
-    learner: Learner,
-    network: nn.Module,
-    average: nn.Module,
-    batches: Iterator[tuple[Array, Array]],
-) -> tuple[float, float]:
-    """The mean loss, and the mean panel pixels in the labels of a tile that has any."""
-    settings = run.config.mapper
-    losses, areas = [], []
-    for tiles, masks in ahead(batches, learner.steps_per_epoch):
-        pixels, labels = to_pixels(tiles, learner.device), torch.tensor(masks, device=learner.device)
-        loss = (
-            weighted_cross_entropy
-            if settings.loss == "weighted"
-            else partial(boundary_loss, pixels=pixels)
-        )
-        losses.append(learner.step(pixels, partial(loss, labels=labels)))
-        blend(average, network, settings.averaging, learner.steps)
-        areas += [area for area in (masks == PANEL).sum((1, 2)).tolist() if area]
-    if not math.isfinite(sum(losses)):
-        raise InputError(f"{run.folder}: the mapping network's loss diverged (lower mapper.rate)")
-    return float(np.mean(losses)), float(np.mean(areas or 0))

@@ -10,11 +10,16 @@ EVERY = 12
 
 
 @contextmanager
-def flaky_proxy(server):
-    """Yields its address, and the (method, fault) pairs that it has dealt so far."""
+def flaky_proxy(server, refuses=None):
+    """Yields its address, and the (method, fault) pairs that it has dealt so far.
+
+    With `refuses`, it fails only the requests for which that is true, and no client retries those.
+    """
     faults, requests, downloads = [], Counter(), set()
 
-    def fault_for(method, path):
+    def fault_for(method, path, headers):
+        if refuses:
+            return refuses(method, path, headers) and "refuse"
         requests[method] += 1
         if method == "GET" and "?" not in path and path not in downloads:
             downloads.add(path)
@@ -27,12 +32,12 @@ def flaky_proxy(server):
         def forward(self):
             self.close_connection = True
             sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            if fault := fault_for(self.command, self.path):
+            if fault := fault_for(self.command, self.path, self.headers):
                 faults.append((self.command, fault))
             if fault == "hang up":
                 return
-            if fault == "busy":
-                self.send_response(503)
+            if fault in ("busy", "refuse"):
+                self.send_response(503 if fault == "busy" else 403)
                 self.send_header("Connection", "close")
                 self.end_headers()
                 return

@@ -1,6 +1,8 @@
 """Workers and whole commands are killed, and the results are those of an undisturbed run."""
 
 import json
+import os
+import signal
 import subprocess
 from contextlib import contextmanager, suppress
 
@@ -10,7 +12,19 @@ import pytest
 from rasterio.transform import Affine
 
 from tests.cluster.head import kill_tree
-from tests.support import NORTH_UP, colour_model, command, load, pscnn, rows, save, scene, wait_for
+from tests.support import (
+    MINIMAL,
+    NORTH_UP,
+    colour_model,
+    command,
+    load,
+    pscnn,
+    pscnn_apart,
+    rows,
+    save,
+    scene,
+    wait_for,
+)
 
 PARTS = 10
 
@@ -18,7 +32,11 @@ PARTS = 10
 @contextmanager
 def running(*arguments):
     process = subprocess.Popen(
-        command(*arguments), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        command(*arguments),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
     )
     try:
         yield process
@@ -42,14 +60,15 @@ def finish(process):
     assert process.returncode == 0, said
 
 
-def test_training_survives_a_lost_miner_a_lost_trainer_and_a_kill(run, train_arguments, tmp_path):
-    arguments = ["train", *train_arguments, "--out", tmp_path]
+@pytest.mark.slow
+def test_training_survives_a_lost_miner_a_lost_trainer_and_a_kill(minimal_run, inputs, tmp_path):
+    run, arguments = minimal_run, ["train", *inputs, *MINIMAL, "--out", tmp_path]
     with running(*arguments) as process:
         wait_for(lambda: worker(process, "MapWorker(MapBatches(_Actor)).submit")).kill()
         wait_for(lambda: (tmp_path / "corrections/round-001").exists())
         worker(process, "RayTrainWorker").kill()
         wait_for(lambda: (tmp_path / "corrections/round-002").exists())
-    assert not (tmp_path / "model").exists()
+    assert not (tmp_path / "model/model.json").exists()
     mined = (tmp_path / "stages/mining.json").read_text()
 
     pscnn(*arguments)
@@ -68,7 +87,7 @@ def model(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def city(model, tmp_path_factory):
+def city(shared_ray, model, tmp_path_factory):
     """Files of one part each, whose arrays cross from one to the next, and their undisturbed map."""
     folder = tmp_path_factory.mktemp("city")
     pixels, _ = scene(2048, 3072, [(0, 50, 20, 30), (900, 2030, 30, 40), (2030, 50, 18, 30)])
@@ -86,9 +105,10 @@ def city(model, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_mapping_survives_a_lost_actor_and_a_kill_at_70_percent(city, model, tmp_path):
     def finished():
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("work/blocks/*.parquet")}
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("parts/blocks/*.parquet")}
 
     arguments = ["map", city / "in", "--model", model, "--out", tmp_path]
     with running(*arguments) as process:
@@ -107,3 +127,62 @@ def test_mapping_survives_a_lost_actor_and_a_kill_at_70_percent(city, model, tmp
         np.testing.assert_array_equal(
             load(tmp_path / f"masks/{n}.tif"), load(city / f"map/masks/{n}.tif")
         )
+
+
+@pytest.mark.slow
+def test_ctrl_c_in_training_says_that_the_command_resumes(inputs, tmp_path):
+    with running("train", *inputs, "--preset", "demo", "--out", tmp_path) as process:
+        wait_for((tmp_path / "checkpoints/classifier.progress").exists)
+        os.killpg(process.pid, signal.SIGINT)  # As a terminal does, to the group that the test began.
+        said, _ = process.communicate(timeout=120)
+    assert (process.returncode, said.splitlines()[-1]) == (130, "Stopped. The same command resumes.")
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """Yields a folder on it, and a function that sets its size."""
+
+    def mount(*options):
+        return subprocess.run(
+            ["mount", "-t", "tmpfs", *options, "tmpfs", disk], capture_output=True
+        ).returncode
+
+    (disk := tmp_path / "disk").mkdir()
+    if mount("-o", "size=1m"):
+        pytest.skip("only root can mount a small disk to fill")
+    yield disk / "out", lambda kilobytes: mount("-o", f"remount,size={kilobytes}k")
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def test_a_disk_that_fills_at_any_moment_gives_a_message_and_then_the_whole_map(
+    small_disk, model, tmp_path
+):
+    (out, resize), image = small_disk, save(tmp_path / "a.tif", scene(700, 900)[0])
+    arguments = "map", image, "--model", model, "--format", "gpkg,geojson", "--out"
+    pscnn(*arguments, tmp_path / "whole")
+    failures = 0
+    while resize(8 + 8 * failures) or (result := pscnn(*arguments, out, code=None)).returncode:
+        assert result.returncode == 2
+        assert "space" in result.stderr
+        assert not (out / "summary.json").exists()
+        failures += 1
+    assert failures > 5
+    for name in ("masks/a.tif", "installations.parquet", "installations.geojson"):
+        assert (out / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+
+
+@pytest.mark.slow
+def test_a_full_disk_ends_a_map_and_a_training_on_ray(small_disk, city, model, inputs):
+    out, resize = small_disk
+    resize(48)
+    assert (
+        "space"
+        in pscnn_apart("map", city / "in", "--model", model, "--out", out, code=2, timeout=200).stderr
+    )
+    resize(700)  # The inputs fit, but no checkpoint.
+    assert (
+        "space"
+        in pscnn_apart(
+            "train", *inputs, *MINIMAL, "--out", out.with_name("run"), code=2, timeout=300
+        ).stderr
+    )

@@ -7,10 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+import pytest
 import yaml
 
-from tests.cluster.head import BIN, free_port, head
-from tests.support import ROOT, pscnn, save, scene, wait_for
+from tests.cluster.head import BIN, head
+from tests.support import ROOT, free_port, pscnn_apart, save, scene, wait_for
 
 PROVIDER = "ray.autoscaler._private.fake_multi_node.node_provider"
 COMMANDS = (
@@ -48,6 +49,7 @@ def with_jobs(dashboard):
     return f"--dashboard-port={dashboard}", f"--dashboard-agent-listen-port={free_port()}"
 
 
+@pytest.mark.slow
 def test_a_jobs_results_outlive_it_on_a_head_with_two_cpus(model, tmp_path):
     image, dashboard = save(tmp_path / "a.tif", scene(2048, 6000)[0]), free_port()
     with head(free_port(), "--num-cpus=2", *with_jobs(dashboard)) as (_, environment):
@@ -62,10 +64,12 @@ def test_a_jobs_results_outlive_it_on_a_head_with_two_cpus(model, tmp_path):
 def test_a_head_that_is_not_there_is_bad_input(model, tmp_path):
     arguments = save(tmp_path / "a.tif", scene()[0]), "--model", model, "--out", tmp_path / "out"
     assert (
-        "no Ray answers" in pscnn("map", *arguments, f"--address=127.0.0.1:{free_port()}", code=2).stderr
+        "no Ray answers"
+        in pscnn_apart("map", *arguments, f"--address=127.0.0.1:{free_port()}", code=2).stderr
     )
 
 
+@pytest.mark.slow
 def test_workers_come_up_from_zero_do_the_work_and_leave(s3, model, tmp_path):
     from ray.autoscaler._private.fake_multi_node.node_provider import FAKE_HEAD_NODE_ID
 
@@ -132,7 +136,7 @@ def test_workers_come_up_from_zero_do_the_work_and_leave(s3, model, tmp_path):
             "--address",
             f"127.0.0.1:{port}",
         ]
-        assert "other machines can't see" in pscnn(*local, code=2, env=environment).stderr
+        assert "other machines can't see" in pscnn_apart(*local, code=2, env=environment).stderr
         assert workers() == 0
         paths = f"{s3.root}/a.tif", "--model", f"{s3.root}/model", "--out", f"{s3.root}/out"
         with ThreadPoolExecutor(1) as thread:

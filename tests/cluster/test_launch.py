@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import ctypes, os, subprocess, time
 import psutil
@@ -38,6 +40,7 @@ for name, process in (("worker", worker), ("caller's", callers_own)):
 """
 
 
+@pytest.mark.slow
 def test_a_worker_that_hangs_as_it_exits_is_not_left_behind():
     result = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr

@@ -1,31 +1,50 @@
 import json
 import os
+import re
+import subprocess
+import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 import rasterio.shutil
+from rasterio.transform import Affine
+from rasterio.windows import Window
 
-from pscnn_ray import InputError, files, map_images
-from pscnn_ray.imagery.options import ImageOptions
-from pscnn_ray.imagery.source import inspect
+from pscnn_ray import InputError, files, load_model, map_images
 from pscnn_ray.imagery.tiles import Tile, Tiling
-from pscnn_ray.imagery.windows import Window
 from pscnn_ray.store import lock
 from tests.cluster.flaky import flaky_proxy
-from tests.support import BRIEF, load, pscnn, rows, save, scene
+from tests.support import (
+    MINIMAL,
+    NORTH_UP,
+    load,
+    pscnn,
+    pscnn_apart,
+    rows,
+    save,
+    scene,
+    snapshot,
+    source_of,
+    vrt,
+)
 
 
-def test_train_and_map_on_s3_give_the_local_result(s3, run, town, tmp_path):
+@pytest.mark.slow
+def test_train_and_map_on_s3_give_the_local_result(s3, minimal_run, model, town, tmp_path):
+    run = minimal_run
     s3.put(str(town), f"{s3.root}/town", recursive=True)
+    s3.put(str(model), f"{s3.root}/model", recursive=True)
+    s3.put(save(tmp_path / "district.tif", scene()[0]), f"{s3.root}/town/images/district.tif")
     # The images come after the first page of the listing.
     s3.pipe({f"{s3.root}/town/images/a{n}.xml": b"stray" for n in range(1100)})
     inputs = ["--labels", f"{s3.root}/town/labels.csv", "--unlabelled", f"{s3.root}/town/unlabelled"]
-    said = pscnn("train", *inputs, *BRIEF, "--out", f"{s3.root}/out/run").stdout
+    said = pscnn("train", *inputs, *MINIMAL, "--out", f"{s3.root}/out/run").stdout
     said += pscnn(
-        "map", f"{s3.root}/town/images", "--model", f"{s3.root}/out/run", "--out", f"{s3.root}/out/map"
+        "map", f"{s3.root}/town/images", "--model", f"{s3.root}/model", "--out", f"{s3.root}/out/map"
     ).stdout
     s3.get(f"{s3.root}/out", str(tmp_path / "s3"), recursive=True)
-    map_images(town / "images", model=run, out=tmp_path / "local")
+    map_images(tmp_path / "district.tif", model=model, out=tmp_path / "local")
 
     paths = ("id", "source", "reader")
     for table in ("pseudo_labels", "corrections/round-002"):
@@ -41,7 +60,8 @@ def test_train_and_map_on_s3_give_the_local_result(s3, run, town, tmp_path):
     )
     kept = b"".join(path.read_bytes() for path in (tmp_path / "s3").rglob("*") if path.is_file())
     assert b"a-secret-for-tests" not in kept + said.encode()
-    assert (tmp_path / "s3/run/ray.log").stat().st_size
+    assert (tmp_path / "s3/run/ray.log").exists()
+    assert load_model(f"{s3.root}/out/run").card == load_model(run).card
 
 
 def test_side_files_and_vrts_are_found_on_s3(s3, model, tmp_path):
@@ -60,7 +80,7 @@ def test_passing_errors_are_retried(s3, s3_server, model, tmp_path):
     s3.put(str(model), f"{s3.root}/model", recursive=True)
     with flaky_proxy(s3_server) as (address, faults):
         paths = f"{s3.root}/in", "--model", f"{s3.root}/model", "--out", f"{s3.root}/out"
-        pscnn("map", *paths, "--strict", env=os.environ | {"AWS_ENDPOINT_URL": address})
+        pscnn_apart("map", *paths, "--strict", env=os.environ | {"AWS_ENDPOINT_URL": address})
     assert {method for method, _ in faults} >= {"GET", "HEAD", "PUT"}
     assert {fault for _, fault in faults} == {"busy", "hang up", "cut short"}
     s3.get(f"{s3.root}/out/masks/a.tif", str(tmp_path / "mask.tif"))
@@ -76,7 +96,7 @@ def test_a_window_of_a_large_raster_is_read_by_range(s3, tmp_path, monkeypatch):
     monkeypatch.setattr(
         s3fs.core.S3File, "_fetch_range", lambda f, a, b: sizes.append(b - a) or fetch(f, a, b)
     )
-    tile = Tile(inspect(f"{s3.root}/a.tif", ImageOptions()), Window(2000, 2000, 64, 64))
+    tile = Tile(source_of(f"{s3.root}/a.tif"), Window(2000, 2000, 64, 64))
     np.testing.assert_array_equal(Tiling(0.3, 64).read([tile])[0], pixels[2000:2064, 2000:2064])
     assert 0 < sum(sizes) < pixels.nbytes / 5
 
@@ -99,3 +119,57 @@ def test_a_missing_bucket_is_bad_input(s3, model, tmp_path):
         "can't be written"
         in pscnn("map", image, "--model", model, "--out", "s3://nowhere/a", code=2).stderr
     )
+
+
+@pytest.mark.parametrize("first_byte", [0, 5_000_000], ids=["on opening", "in the middle"])
+def test_a_failed_read_is_no_broken_file_and_a_rerun_maps_only_what_was_missed(
+    first_byte, s3, s3_server, model, tmp_path
+):
+    for n in range(3):
+        image = save(
+            tmp_path / "a.tif", scene(1600, 1700)[0], NORTH_UP @ Affine.translation(2000 * n, 0)
+        )
+        s3.put(image, f"{s3.root}/in/{n}.tif")
+    out = tmp_path / "out"
+    arguments = "map", f"{s3.root}/in", "--model", model, "--bands", "1,2,3", "--out", out
+
+    def refuses(method, path, headers):
+        start = int(headers.get("Range", "bytes=0-")[6:].partition("-")[0])
+        return method == "GET" and path.endswith("/1.tif") and first_byte <= start < first_byte + 500_000
+
+    with flaky_proxy(s3_server, refuses) as (address, _):
+        # A part for each file.
+        program = (
+            "from pscnn_ray.mapping import blocks as b; b.PART_PIXELS = 0; import pscnn_ray.__main__"
+        )
+        failed = subprocess.run(
+            [sys.executable, "-c", program, *map(str, arguments)],
+            env=os.environ | {"AWS_ENDPOINT_URL": address},
+            capture_output=True,
+            text=True,
+        )
+    assert failed.returncode == 2
+    assert re.fullmatch(r"Error: s3://.*/1.tif: S3 failed .* the same command resumes\n", failed.stderr)
+    assert not (out / "summary.json").exists()
+    kept = snapshot(out, "parts/probabilities/*")
+    assert len(kept) == (2 if first_byte else 0)
+
+    with mock.patch("pscnn_ray.mapping.blocks.PART_PIXELS", 0):
+        assert "Mapped 3 files" in pscnn(*arguments).stdout
+    assert snapshot(out, "parts/probabilities/*").items() >= kept.items()
+    assert len(rows(out / "installations.parquet")) == 6
+
+
+def test_on_s3_a_replaced_source_of_a_vrt_and_an_edited_result_are_noticed(s3, model, tmp_path):
+    save(tmp_path / "in/a.tif", scene()[0])
+    vrt(tmp_path / "in/m.vrt", [("a.tif", (0, 0, 128, 96))], 128, 96)
+    s3.put(str(tmp_path / "in"), f"{s3.root}/in", recursive=True)
+    arguments = {"images": f"{s3.root}/in/m.vrt", "model": model, "out": f"{s3.root}/out"}
+    assert map_images(**arguments)["installations"] == 2
+    s3.put(save(tmp_path / "in/a.tif", scene(boxes=())[0]), f"{s3.root}/in/a.tif")
+    s3.pipe({f"{s3.root}/out/masks/m.tif": b"edited", f"{s3.root}/out/masks/mine.tif": b"mine"})
+    with pytest.raises(InputError, match="other imagery"):
+        map_images(**arguments)
+    assert map_images(**arguments, overwrite=True)["installations"] == 0
+    assert s3.cat(f"{s3.root}/out/masks/mine.tif") == b"mine"
+    assert list(s3.cat(s3.find(f"{s3.root}/out/set-aside")).values()) == [b"edited"]

@@ -1,33 +1,44 @@
-"""Tasks on a private Ray."""
+"""Tasks and actor pools."""
 
-import subprocess
-import sys
+import time
 
-PROGRAM = """
-import sys, time
-from pathlib import Path
-from pscnn_ray.runtime.cluster import spread
-from pscnn_ray.runtime.launch import connected
+import pytest
+
+from pscnn_ray.errors import InputError
+from pscnn_ray.runtime.cluster import Cluster, spread
 from pscnn_ray.runtime.resources import Request
 
 COUNT = 20
 
-def work(number, folder):
-    (folder / str(number)).touch()
-    deadline = time.monotonic() + 60
-    while number == 0 and not (folder / str(COUNT - 1)).exists():
-        if time.monotonic() > deadline:
-            return "waited in vain"
-        time.sleep(0.1)
-    return number
 
-with connected(None):
-    results = list(spread(work, range(COUNT), [Path(sys.argv[1])], Request(2, 0.5, 0, 1)))
-assert results == list(range(COUNT)), results
-"""
+def test_a_slow_task_holds_up_no_other_and_results_keep_their_order(shared_ray, tmp_path):
+    def work(number, folder):
+        (folder / str(number)).touch()
+        deadline = time.monotonic() + 60
+        while number == 0 and not (folder / "19").exists():
+            if time.monotonic() > deadline:
+                return "waited in vain"
+            time.sleep(0.1)
+        return number
+
+    assert list(spread(work, range(COUNT), [tmp_path], Request(2, 0.5, 0, 1))) == list(range(COUNT))
 
 
-def test_a_slow_task_holds_up_no_other_and_results_keep_their_order(tmp_path):
-    command = [sys.executable, "-c", PROGRAM, tmp_path]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert result.returncode == 0, result.stderr
+@pytest.mark.parametrize("on_ray", [False, True])
+def test_a_passing_fault_costs_one_part_and_a_lasting_one_ends_the_pool(on_ray, shared_ray, tmp_path):
+    def make(request):
+        def work(part):
+            if part["fault"]:
+                raise {"passing": OSError, "input": InputError}[part["fault"]](part["fault"])
+            (tmp_path / part["name"]).touch()
+
+        return work
+
+    with Cluster(None, str(tmp_path / "out"), []) as cluster:
+        cluster.start_for(on_ray, 0)
+        parts = [{"name": f"done-{n}", "fault": "passing" * (n == 1)} for n in range(6)]
+        with pytest.raises(OSError, match=r"^passing"):
+            cluster.pool("Working", make, parts)
+        assert len(list(tmp_path.glob("done-*"))) == 5
+        with pytest.raises(InputError, match=r"^input$"):
+            cluster.pool("Working", make, [{"name": "", "fault": "input"}])

@@ -6,7 +6,8 @@ import pytest
 from pscnn_ray import Config, InputError, __version__
 from pscnn_ray.commands.settings import parse_setting, read_settings
 from pscnn_ray.config import PRESETS
-from tests.support import pscnn, save, scene
+from pscnn_ray.runtime import console
+from tests.support import pscnn, save, scene, wait_for
 
 HEAVY = """
 import sys
@@ -83,6 +84,8 @@ def test_settings_as_people_save_them(name, text, encoding, tmp_path):
         ("mapper=3", "mapper = 3"),
         ("mining.layers=[conv4_3]", "must be among"),
         ("seed", "KEY=VALUE"),
+        ("classifier.weights=", "KEY=VALUE"),
+        ("classifier.weights=' '", "classifier.weights"),
     ],
 )
 def test_bad_settings(assignment, message):
@@ -94,3 +97,28 @@ def test_a_setting_given_twice_is_refused(tmp_path):
     (tmp_path / "a.yaml").write_text("seed: 1\nseed: 2")
     with pytest.raises(InputError, match="given twice"):
         read_settings(str(tmp_path / "a.yaml"))
+
+
+@pytest.mark.parametrize(
+    "text", ["classifier:\n  weights:\n", "opinion.weights: \nseed: 1", "classifier.weights: ''"]
+)
+def test_blank_weights_do_not_mean_none(text, tmp_path):
+    (tmp_path / "a.yaml").write_text(text)
+    assert "has no value" in pscnn("settings", "--config", tmp_path / "a.yaml", code=2).stderr
+
+
+def test_a_bar_never_goes_back_and_a_log_hears_of_a_stage_that_reports_nothing(capsys, monkeypatch):
+    for name in ("TICK_S", "FIRST_LINE_S", "LATER_LINES_S"):
+        monkeypatch.setattr(console, name, 0.001)
+    said = []
+
+    def heard(line):
+        said.extend(capsys.readouterr().out.splitlines())
+        return line in said
+
+    with console.Console().bar("Working") as update:
+        wait_for(lambda: heard("Working ..."))
+        update(0.5)
+        update(0)
+        wait_for(lambda: heard("Working: 50%"), seconds=30)
+    assert not heard("Working: 0%")

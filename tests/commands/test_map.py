@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import shutil
 import subprocess
 from itertools import pairwise
@@ -19,7 +18,7 @@ from hypothesis import strategies as st
 from rasterio.transform import Affine
 
 from pscnn_ray import InputError, evaluate, load_model, map_images
-from pscnn_ray.mapping import find as map_stage
+from pscnn_ray.mapping import blocks as map_stage
 from tests.support import NORTH_UP, PIXEL_M2, UTM, load, painted, pscnn, rows, save, scene
 
 PIXELS, MASK = scene()
@@ -57,7 +56,7 @@ def test_outputs(model, tmp_path):
         copy = table if name == "parquet" else geopandas.read_file(out / f"installations.{name}")
         assert copy.crs == crs
         assert copy.to_crs(UTM).geom_equals_exact(table, 0.02).all()
-    assert not (out / "work").exists()
+    assert "crs" not in json.loads((out / "installations.geojson").read_text())
 
 
 @pytest.mark.skipif(not shutil.which("ogrinfo"), reason="GDAL's tools are not installed")
@@ -102,7 +101,8 @@ def test_the_inventory_does_not_depend_on_how_the_ground_is_cut(
                 folder / f"in/{top}-{left}.tif", pixels[place], NORTH_UP @ Affine.translation(left, top)
             )
     with mock.patch.multiple(map_stage, BLOCK=block, PART_PIXELS=0, FILE_COST_PIXELS=0):
-        map_images(folder / "in", model=model, out=folder / "out")
+        summary = map_images(folder / "in", model=model, out=folder / "out")
+    assert summary["imagery_km2"] == pytest.approx(mask.size * PIXEL_M2 / 1e6, rel=1e-3)
 
     _, numbered, stats, _ = cv2.connectedComponentsWithStats(mask.astype(np.uint8), connectivity=8)
     areas = np.r_[0, stats[1:, 4] * PIXEL_M2]
@@ -184,7 +184,12 @@ def test_no_georeference_gives_pixel_coordinates_and_says_so(model, tmp_path, ca
     table = inventory(tmp_path / "o")
     assert (table.crs, table.geometry[0].bounds, table.id.nunique()) == (None, (20, 10, 50, 22), 4)
 
-    mixed = map_images([*images, save(tmp_path / "c.tif", PIXELS)], model=model, out=tmp_path / "mixed")
+    with pytest.raises(InputError, match="GeoJSON holds only degrees"):
+        map_images(images, model=model, out=tmp_path / "o", formats=["geojson"])
+
+    images.append(save(tmp_path / "c.tif", PIXELS))
+    mixed = map_images(images, model=model, out=tmp_path / "mixed", formats=["geojson"])
+    assert [path.name for path in tmp_path.glob("mixed/*.geojson")] == ["installations.geojson"]
     assert (mixed["installations"], mixed["in_pixels"]["installations"]) == (2, 4)
     assert len(rows(tmp_path / "mixed/installations_in_pixels.parquet")) == 4
 
@@ -221,33 +226,6 @@ def test_broken_files(model, tmp_path):
         assert not (tmp_path / "o/summary.json").exists()
 
 
-def test_an_out_folder_never_serves_stale_results(model, tmp_path):
-    save(tmp_path / "a.tif", PIXELS)
-    out = tmp_path / "out"  # Inside the input folder, whose masks must not become inputs.
-    first = map_images(tmp_path, model=model, out=out)
-    (out / "notes.txt").write_text("mine")
-    assert map_images(tmp_path, model=model, out=out) == first
-    with pytest.raises(InputError, match=r"other options: tilt \(.*--overwrite"):
-        map_images(tmp_path, model=model, out=out, tilt=5)
-    os.utime(tmp_path / "a.tif", (0, 0))
-    with pytest.raises(InputError, match="images moved or saved again"):
-        map_images(tmp_path, model=model, out=out)
-    save(tmp_path / "a.tif", scene(boxes=())[0])
-    with pytest.raises(InputError, match="other imagery"):
-        map_images(tmp_path, model=model, out=out)
-    assert map_images(tmp_path, model=model, out=out, overwrite=True)["installations"] == 0
-    assert (out / "notes.txt").read_text() == "mine"
-
-
-def test_no_output_overwrites_a_users_file(model, tmp_path):
-    image = save(tmp_path / "masks/a.tif", PIXELS)
-    with pytest.raises(InputError, match="would be overwritten"):
-        map_images(image, model=model, out=tmp_path, overwrite=True)
-    with pytest.raises(InputError, match="is in the way"):
-        map_images(save(tmp_path / "a.tif", PIXELS), model=model, out=tmp_path, overwrite=True)
-    np.testing.assert_array_equal(load(image), PIXELS[..., 0])
-
-
 def test_evaluate_scores_the_masks_that_it_wrote(model, tmp_path):
     truth = MASK.copy()
     truth[60:] = False
@@ -261,7 +239,7 @@ def test_evaluate_scores_the_masks_that_it_wrote(model, tmp_path):
     assert (whole["iou"], whole["area_bias"], whole["array_precision"]) == pytest.approx(
         (360 / 560, 200 / 360, 0.5)
     )
-    assert json.loads((tmp_path / "out/metrics.json").read_text()) == metrics | {"format_version": 1}
+    assert json.loads((tmp_path / "out/metrics.json").read_text()) == metrics | {"format_version": 2}
 
 
 def test_a_loaded_model_predicts_on_an_array(model):

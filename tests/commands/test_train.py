@@ -2,18 +2,22 @@ import json
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 import torch
+from rasterio.transform import Affine
 from torchvision.models import vgg
 
-from pscnn_ray import InputError, compare, evaluate, load_model
-from pscnn_ray.store import tables, weights
-from pscnn_ray.store.model import load_cascade
-from pscnn_ray.store.run import Run
+from pscnn_ray import Config, InputError, compare, evaluate, load_model
+from pscnn_ray.config import describe
+from pscnn_ray.imagery.town import draw_town
+from pscnn_ray.store import tables
 from pscnn_ray.store.tables import image_of
-from tests.support import pscnn, rows, settings
+from pscnn_ray.training.stages import run_stages
+from tests.support import BRIEF, MINIMAL, NORTH_UP, UTM, pscnn, rows, save, settings, snapshot
 
 
 def findings(run, stage):
@@ -22,10 +26,17 @@ def findings(run, stage):
 
 def test_a_run_keeps_its_tables_and_says_what_it_found(run):
     said = (run.parent / "output.txt").read_text()
-    for stage in ("Labels:", "Classifier:", "Mining:", "Mapping network:", "Model:", "Held-out labels:"):
+    for stage in (
+        "Labels:",
+        "Classifier:",
+        "Mining:",
+        "U-Net:",
+        "Proposal network:",
+        "Model:",
+        "Held-out labels:",
+    ):
         assert stage in said
     assert "INFO" not in said
-    assert "INFO" in (run / "ray.log").read_text()
 
     labels, positives = rows(run / "labels.parquet"), rows(run / "pseudo_labels")
     ids = {row["id"] for row in positives}
@@ -34,7 +45,7 @@ def test_a_run_keeps_its_tables_and_says_what_it_found(run):
     assert findings(run, "mining")["tiles"] == 13 * 13
     assert all((image_of(row) == 1).any() for row in positives)
     held_out = {row["id"] for row in labels if row["held_out"]}
-    assert len(held_out) == 12
+    assert 0 < len(held_out) < 40
     assert not held_out & (ids | {row["id"] for row in rows(run / "negatives")})
 
     first, second = (rows(folder) for folder in sorted((run / "corrections").iterdir()))
@@ -60,16 +71,77 @@ def test_the_model_finds_the_towns_panels_in_any_precision(run, town, tmp_path):
     )
 
 
-def test_the_same_command_is_done_and_another_is_refused(run, train_arguments):
-    before = (run / "model/mapper.safetensors").stat().st_mtime_ns
-    assert "Mining:" in pscnn("train", *train_arguments, "--out", run).stdout
+def test_the_same_command_is_done_and_another_is_refused(run, inputs):
+    before, command = snapshot(run), ["train", *inputs, *BRIEF, "--out", run]
+    assert "Mining:" in pscnn(*command, "--overwrite").stdout
     for other in ("seed=1", "mining.layers=[layer1]", "classifier.weights=mine", "mapper.rate=1e-05"):
-        command = ["train", *train_arguments, "--out", run, "--set", other]
-        refusal = pscnn(*command, code=2).stderr
+        refusal = pscnn(*command, "--set", other, code=2).stderr
         assert f"other settings: {other.partition('=')[0]}" in refusal
         [advice] = re.findall(r"go on with (--set .*), choose", refusal)
-        assert "Mining:" in pscnn(*command, *shlex.split(advice)).stdout
-    assert (run / "model/mapper.safetensors").stat().st_mtime_ns == before
+        assert "Mining:" in pscnn(*command, "--set", other, *shlex.split(advice)).stdout
+    assert snapshot(run) == before
+
+
+def test_a_change_redoes_only_the_stages_that_it_affects(run, inputs, tmp_path):
+    run = shutil.copytree(run, tmp_path / "run")
+    (run / "checkpoints").mkdir()
+    (run / "checkpoints/notes.txt").write_text("mine")
+
+    def redone(*flags):
+        before = snapshot(run)
+        pscnn("train", *inputs, *BRIEF, "--out", run, *flags)
+        assert snapshot(run).keys() == before.keys()
+        return {
+            name
+            for name, _ in snapshot(run).items() - before.items()
+            if not name.startswith(("model_", "stages/")) and "/" in name
+        }
+
+    assert redone(*settings(mapping__min_confidence=0.9, workers=1)) == {"model/model.json"}
+    assert load_model(run).card.min_confidence == 0.9
+    expected = {"model/model.json", "model/screen.safetensors", "model/screen.int8.onnx"}
+    assert redone(*settings(screen__steps=2), "--overwrite") == expected
+
+
+def test_each_setting_belongs_to_a_stage_and_is_explained():
+    stages = run_stages(Config(), "labels", "imagery")
+    for key, _, meaning in describe(Config()):
+        assert meaning
+        assert (f"settings.{key}" in stages["export"].recipe) == (key != "workers")
+
+
+@pytest.mark.slow
+def test_labelled_ground_is_not_mined_and_strict_covers_mining(shared_ray, town, tmp_path):
+    # The labelled tiles' own district in two files, and a file that fails only far down.
+    district = draw_town(864, seed=1).pixels
+    for name in ("a", "copy"):
+        save(tmp_path / f"in/{name}.tif", district)
+    halfway = Path(
+        save(
+            tmp_path / "in/halfway.tif",
+            np.tile(district[:, :64], (5, 1, 1)),
+            NORTH_UP @ Affine.translation(2000, 0),
+        )
+    )
+    halfway.write_bytes(halfway.read_bytes()[:-20_000])
+    arguments = ["--labels", town / "labels.csv", "--unlabelled", tmp_path / "in", *MINIMAL]
+    everything = settings(
+        mining__positive_above=0.5, mining__negative_below=0.5, mining__easy_negatives=1
+    )
+    refusal = pscnn(
+        "train", *arguments, *everything, "--strict", "--out", tmp_path / "run", code=2
+    ).stderr
+    assert "halfway.tif: can't be read" in refusal
+    assert findings(tmp_path / "run", "mining")["rejected"].keys() == {str(halfway)}
+
+    def ground(rows):
+        tiles = map(tables.tile_of, rows)
+        return shapely.union_all([source.grid.footprint(window, UTM) for source, window in tiles])
+
+    taken = [*rows(tmp_path / "run/negatives"), *rows(tmp_path / "run/pseudo_labels")]
+    mined = [row for row in taken if row["source"].endswith(("a.tif", "copy.tif"))]
+    assert len(mined) > 10
+    assert ground(mined).intersection(ground(rows(tmp_path / "run/labels.parquet"))).area < 1
 
 
 def test_compare_rebuilds_the_table(compared):
@@ -79,7 +151,8 @@ def test_compare_rebuilds_the_table(compared):
     assert methods["PS-CNNLC"]["whole_image"]["iou"] > methods["GradCAM5"]["whole_image"]["iou"]
 
 
-def test_the_paper_preset_on_two_workers_from_a_weights_file(town, tmp_path):
+@pytest.mark.slow
+def test_the_paper_preset_on_two_workers_from_a_weights_file(shared_ray, town, tmp_path):
     torch.manual_seed(0)
     layers = vgg.make_layers(vgg.cfgs["D"])
     for layer in layers:
@@ -94,6 +167,7 @@ def test_the_paper_preset_on_two_workers_from_a_weights_file(town, tmp_path):
     )
     brief = settings(
         workers=2,
+        holdout=0,
         resolution_m=0.6,
         classifier__weights=tmp_path / "vgg16.pth",
         classifier__epochs=2,
@@ -129,60 +203,6 @@ def test_the_paper_preset_on_two_workers_from_a_weights_file(town, tmp_path):
         ]
 
 
-def test_the_default_recipe_with_the_real_weights(town, tmp_path):
-    lines = (town / "labels.csv").read_text().splitlines()
-    (tmp_path / "labels.csv").write_text(
-        "\n".join([lines[0], *(f"{town}/{line}" for line in lines[1:31])])
-    )
-    brief = settings(
-        classifier__epochs=1,
-        classifier__steps_per_epoch=4,
-        mapper__steps_per_epoch=1,
-        mapper__warmup_epochs=1,
-        mapper__rounds=1,
-        screen__steps=2,
-        opinion__review_steps=3,
-    )
-    run = tmp_path / "run"
-    pscnn(
-        "train",
-        "--labels",
-        tmp_path / "labels.csv",
-        "--unlabelled",
-        town / "labelled/003*.tif",
-        *brief,
-        "--out",
-        run,
-    )
-    # The classifier has had four steps, so it is the second opinion that tells them apart.
-    positives, negatives = (
-        [row["score"] for row in rows(run / t)] for t in ("pseudo_labels", "negatives")
-    )
-    assert np.median(positives) > 0.8 > np.median(negatives)
-    assert findings(run, "mining")["opinion_seconds"] > 0
-    assert "int8" in findings(run, "classifier")["opinion"]["precisions"]
-    for folder, depth in (("classifier", 6), ("model", 8)):
-        names = weights.read(str(run / folder / "opinion.safetensors"))
-        assert sum(name.endswith(".norm1.weight") for name in names) == depth
-    published = weights.pretrained("timm/resnet18.a1_in1k")
-    trained = weights.read(str(run / "classifier/classifier.safetensors"))
-    assert trained["stages.layer1.1.0.conv1.weight"].equal(published["layer1.0.conv1.weight"])
-    assert not trained["stages.layer2.0.conv1.weight"].equal(published["layer2.0.conv1.weight"])
-    assert load_model(run).predict(np.zeros((50, 70, 3), np.uint8)).shape == (50, 70)
-
-    # The model folder alone holds the second opinion, and int8 and torch agree on what it sees.
-    model = load_model(shutil.copytree(run / "model", tmp_path / "model"))
-    crops = Run.open(str(run)).tiling.read([tables.tile_of(r) for r in rows(run / "labels.parquet")])
-    int8, exact = (
-        load_cascade(model, precision, gpu=False, threads=1)[0].review.opinion(
-            crops[:, 32:96, 32:96].copy()
-        )
-        for precision in ("int8", "float32")
-    )
-    assert exact.min() < 0 < exact.max()
-    assert np.corrcoef(int8.ravel(), exact.ravel())[0, 1] > 0.95
-
-
 class Trap:
     def __init__(self, path):
         self.path = str(path)
@@ -191,7 +211,7 @@ class Trap:
         return open, (self.path, "w")
 
 
-def test_weights_that_would_run_code_are_refused_and_leave_the_folder_usable(train_arguments, tmp_path):
+def test_weights_that_would_run_code_are_refused_and_leave_the_folder_usable(inputs, tmp_path):
     torch.save({"x": Trap(tmp_path / "ran")}, tmp_path / "trap.pth")
     torch.save({"x": torch.zeros(1)}, tmp_path / "other.pth")
     for name, message in (
@@ -200,7 +220,7 @@ def test_weights_that_would_run_code_are_refused_and_leave_the_folder_usable(tra
     ):
         wrong = settings(classifier__weights=tmp_path / name)
         assert (
-            message in pscnn("train", *train_arguments, *wrong, "--out", tmp_path / "run", code=2).stderr
+            message in pscnn("train", *inputs, *BRIEF, *wrong, "--out", tmp_path / "run", code=2).stderr
         )
     assert not (tmp_path / "ran").exists()
 

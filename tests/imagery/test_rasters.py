@@ -7,16 +7,15 @@ import rasterio
 import rasterio.shutil
 from rasterio.enums import ColorInterp as Colour
 from rasterio.transform import Affine
+from rasterio.windows import Window
 
 from pscnn_ray import InputError
-from pscnn_ray.imagery import source as source_module
+from pscnn_ray.imagery import inspection as source_module
 from pscnn_ray.imagery.gdal import opened
-from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.raster import read
-from pscnn_ray.imagery.source import Source, inspect
+from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.windows import Window
-from tests.support import NORTH_UP, UTM, save
+from tests.support import NORTH_UP, UTM, save, source_of
 
 RNG = np.random.default_rng(0)
 CLEAN = cv2.resize(RNG.integers(1, 256, (4, 5, 3), np.uint8), (160, 128))
@@ -26,7 +25,7 @@ WORLD_FILE = "0.3\n0\n0\n-0.3\n500000.15\n5399999.85\n"
 
 
 def pixels_of(path, window=None, **options):
-    source = inspect(str(path), ImageOptions(**options))
+    source = source_of(path, **options)
     with opened(source.path) as dataset:
         return read(dataset, source, window or Tile.whole(source).window)
 
@@ -61,7 +60,7 @@ FORMS = {
     "signed.tif": lambda p: save(p, deep(12).astype(np.int16), nodata=-9999),
     "unit float.tif": lambda p: save(p, (CLEAN / 255).astype(np.float32)),
     "byte float.tif": lambda p: save(p, CLEAN.astype(np.float64)),
-    "infrared.tif": lambda p: save(p, np.dstack([CLEAN, INFRARED]), photometric="minisblack"),
+    "infrared.tif": lambda p: save(p, np.dstack([CLEAN, INFRARED]), photometric="rgb"),
     "false alpha.tif": lambda p: save(p, np.dstack([CLEAN, INFRARED]), photometric="rgb", alpha="yes"),
     "five.tif": lambda p: save(p, np.dstack([CLEAN, INFRARED, INFRARED]), photometric="rgb"),
     "bgr.tif": lambda p: save(p, CLEAN[..., ::-1], photometric="minisblack", prepare=tagged(*RGB[::-1])),
@@ -77,7 +76,7 @@ def test_lossless_forms(name, tmp_path):
     pixels, missing = pixels_of(path)
     np.testing.assert_array_equal(pixels, CLEAN)
     assert not missing.any()
-    source = inspect(str(path), ImageOptions())
+    source = source_of(path)
     assert (source.grid.crs, source.grid.transform) == (UTM, pytest.approx(NORTH_UP[:6]))
     assert Source.from_json(source.to_json()) == source
 
@@ -103,6 +102,14 @@ COLLARS = {
     "black": lambda p: save(p, collared(CLEAN, 0), nodata=0),
     "white": lambda p: save(p, collared(CLEAN, 255), nodata=255),
     "12 bits under 65535": lambda p: save(p, collared(deep(12), 65535), nodata=65535),
+    "untagged white": lambda p: save(p, collared(CLEAN, 255)),
+    "untagged black": lambda p: save(p, collared(CLEAN, 0)),
+    "untagged, over 12 bits": lambda p: save(p, collared(deep(12), 65535)),
+    "a colour for all bands": lambda p: save(
+        p,
+        collared(CLEAN, (255, 0, 255)),
+        prepare=lambda file: file.update_tags(NODATA_VALUES="255 0 255"),
+    ),
     "nan": lambda p: save(p, collared(CLEAN / 255, np.nan)),
     "alpha": lambda p: save(
         p, np.dstack([CLEAN, np.uint8(255) * ~COLLAR]), photometric="rgb", alpha="yes"
@@ -135,15 +142,15 @@ def test_world_files(suffix, world, tmp_path):
     path = str(tmp_path / f"a.{suffix}")
     cv2.imwrite(path, CLEAN[..., ::-1])
     with pytest.raises(InputError, match="--gsd"):
-        inspect(path, ImageOptions())
+        source_of(path)
     assert np.abs(pixels_of(path, gsd=0.3)[0] - CLEAN.astype(int)).mean() < 2
 
     (tmp_path / f"a.{world}").write_text(WORLD_FILE)
     with pytest.raises(InputError, match="--crs"):
-        inspect(path, ImageOptions())
-    named = inspect(path, ImageOptions(crs="epsg:25832")).grid
+        source_of(path)
+    named = source_of(path, crs="epsg:25832").grid
     (tmp_path / "a.prj").write_text(rasterio.CRS.from_string(UTM).to_wkt(version="WKT1_ESRI"))
-    assert inspect(path, ImageOptions()).grid == named
+    assert source_of(path).grid == named
     assert (named.crs, named.transform) == (UTM, pytest.approx(NORTH_UP[:6]))
 
 
@@ -151,6 +158,7 @@ def test_world_files(suffix, world, tmp_path):
     ("image", "option", "answer"),
     [
         (CLEAN[..., 0], "--bands", {"bands": (1, 1, 1)}),
+        (np.dstack([deep(16), INFRARED]), "--bands", {"bands": (1, 2, 3)}),
         (np.dstack([deep(16)] * 2), "--bands", {"bands": (4, 5, 6)}),
         (CLEAN * np.float32(1e4), "--white", {"white": 255e4}),
     ],

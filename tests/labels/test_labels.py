@@ -1,20 +1,23 @@
+import json
+
 import geopandas
 import numpy as np
 import pytest
+from pyproj import Transformer
 from shapely import Point
 
 from pscnn_ray import InputError
-from pscnn_ray.imagery.options import ImageOptions
-from pscnn_ray.imagery.source import inspect
 from pscnn_ray.labels import table as label_table
-from pscnn_ray.labels.read import read_labels
-from tests.support import NORTH_UP, UTM, save, scene
+from pscnn_ray.labels.read import Labels
+from tests.support import NORTH_UP, UTM, save, scene, source_of, survey_of
 
 EXPECTED = {"tiles/b.tif": False, "tiles/café.tif": True}
 
 
 def labels_of(path, rasters=()):
-    return read_labels(str(path), ImageOptions(), rasters, 19.2)
+    labels = Labels.read(str(path))
+    labelled, _ = labels.tiles(survey_of(*(image for image, _, _ in labels.images)), rasters, None, 19.2)
+    return {tile: label for tile, label, _ in labelled}
 
 
 @pytest.fixture
@@ -63,6 +66,10 @@ def test_tables_as_people_save_them(folder, text):
             "image,label\ntiles/b.tif,1\ntiles\\B.tif,0",
             "row 3: the same image has the other label in .*row 2",
         ),
+        ("image,label\n/elsewhere/2019/tiles/b.tif,1", "row 2: there is no image"),
+        ("image,label\nC:/2019/tiles/b.tif,0\nC:/2023/tiles/café.tif,1", "row 3: there is no image"),
+        ("image,label\nC:/2019/labels.csv,0", "row 2: there is no image"),
+        ("X,Y,label\n9.0,48°,1", 'row 2: "48°" is not a coordinate'),
         ("image,label\ntiles/b.tif,1", "no tile without panels"),
         ("image,label,label\ntiles/b.tif,1,0", 'two columns are called "label"'),
         ("a,b\n1,2", 'no "image" and "label" columns'),
@@ -105,7 +112,7 @@ def test_two_folders(yes, no, tmp_path):
     ],
 )
 def test_points(name, crs, values, tmp_path):
-    raster = inspect(save(tmp_path / "a.tif", scene(200, 300, [(90, 90, 20, 20)])[0]), ImageOptions())
+    raster = source_of(save(tmp_path / "a.tif", scene(200, 300, [(90, 90, 20, 20)])[0]))
 
     def clicked(*places):
         points = [Point(NORTH_UP @ place) for place in places]
@@ -114,7 +121,90 @@ def test_points(name, crs, values, tmp_path):
         )
         return labels_of(tmp_path / name, [raster])
 
-    found = {tuple(tile.window): label for tile, label in clicked((100, 100), (295, 3)).items()}
+    found = {tile.window.flatten(): label for tile, label in clicked((100, 100), (295, 3)).items()}
     assert found == {(68, 68, 64, 64): True, (236, 0, 64, 64): False}
     with pytest.raises(InputError, match="feature 2: lies on none"):
         clicked((100, 100), (400, 3))
+
+
+def test_a_table_in_another_code_page_says_how_to_save_it(folder):
+    with pytest.raises(InputError, match="UTF-8"):
+        table(folder, "image,label\ntiles/café.tif,1\ntiles/b.tif,0\n", "mac_roman")
+
+
+@pytest.fixture
+def raster(tmp_path):
+    """With a white collar on its right."""
+    pixels = scene(400, 600, [(90, 90, 20, 20)])[0]
+    pixels[:, 500:] = 255
+    return source_of(save(tmp_path / "a.tif", pixels))
+
+
+def at(column, row, crs="EPSG:4326"):
+    return Transformer.from_crs(UTM, crs, always_xy=True).transform(*(NORTH_UP @ (column, row)))
+
+
+def geojson(*points):
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"label": label},
+            "geometry": {"type": "Point", "coordinates": place},
+        }
+        for place, label in points
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("nameless.geojson", geojson((at(100, 100), 1), (at(300, 200), 0))),
+        ("metres.geojson", geojson((at(100, 100, UTM), 1), (at(300, 200, UTM), 0))),
+        ("qgis.csv", "X,Y,label\n{},{},1\n{},{},0\n".format(*at(100, 100), *at(300, 200))),
+        ("metres.csv", "x,y,label\n{},{},1\n{},{},0\n".format(*at(100, 100, UTM), *at(300, 200, UTM))),
+        (
+            "named.csv",
+            "name,Lat,Lon,label\nschool,{1},{0},yes\nlawn,{3},{2},no".format(
+                *at(100, 100), *at(300, 200)
+            ),
+        ),
+        (
+            "excel.csv",
+            "lon;lat;label\n{};{};1\n{};{};0\n".format(*at(100, 100), *at(300, 200)).replace(".", ","),
+        ),
+    ],
+)
+def test_points_as_people_save_them(name, text, raster, tmp_path):
+    (tmp_path / name).write_text(text)
+    found = {
+        tile.window.flatten(): label for tile, label in labels_of(tmp_path / name, [raster]).items()
+    }
+    assert found == {(68, 68, 64, 64): True, (268, 168, 64, 64): False}
+
+
+@pytest.mark.parametrize(
+    ("none", "message"),
+    [
+        ((113, 100), r'feature 2: says "none", but .* the "panels" point of .*feature 1'),
+        ((550, 200), "feature 2: .* blank"),
+    ],
+)
+def test_a_point_beside_panels_or_on_a_collar_is_named(none, message, raster, tmp_path):
+    (tmp_path / "a.geojson").write_text(geojson((at(100, 100), 1), (at(*none), 0)))
+    with pytest.raises(InputError, match=message):
+        labels_of(tmp_path / "a.geojson", [raster])
+
+
+def test_a_blank_tile_is_left_out(folder):
+    save(folder / "tiles/blank.tif", np.full((64, 64, 3), 255, np.uint8))
+    assert table(folder, "image,label\ntiles/café.tif,1\ntiles/b.tif,0\ntiles/blank.tif,1") == EXPECTED
+
+
+def test_tiles_of_16_bits_share_one_white(tmp_path):
+    for name, dimmed in (("panels/a", 1), ("panels/b", 1), ("none/shade", 0.2)):
+        save(
+            tmp_path / f"{name}.tif",
+            (scene(64, 64, [(0, 0, 20, 20 + len(name))])[0] * (19.5 * dimmed)).astype(np.uint16),
+        )
+    assert {tile.source.white for tile in labels_of(tmp_path)} == {4095}

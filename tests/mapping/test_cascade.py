@@ -1,7 +1,7 @@
 import cv2
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pscnn_ray.arrays import arrays_in, to_probabilities
@@ -19,29 +19,29 @@ def blueness(tiles):
     return (tiles[..., 2].astype(np.float32) - tiles[..., 0] - 60) / 5
 
 
-def screen(tiles):
+def propose(tiles):
     count, height, width, _ = tiles.shape
     return blueness(tiles).reshape(count, height // 8, 8, width // 8, 8).max((2, 4))
 
 
 @given(st.integers(1, 700), st.integers(1, 700), st.integers(0, 99), st.booleans())
-def test_cropping_loses_no_pixel(height, width, seed, screened):
+def test_cropping_loses_no_pixel(height, width, seed, proposed):
     rng = np.random.default_rng(seed)
     pixels, mask = scene(
         height, width, np.c_[rng.integers(700, size=(9, 2)), rng.integers(2, 400, (9, 2)) // [1, 9]]
     )
 
-    def mapper(tiles):
+    def unet(tiles):
         assert tiles.shape[1] % 16 == tiles.shape[2] % 16 == 0
         return blueness(tiles)
 
-    probabilities = Cascade(mapper, screen if screened else None, 0, 0.15)(
+    probabilities = Cascade(unet, propose if proposed else None, 0, 0.15)(
         pixels, np.zeros_like(mask), STEPS
     )
     np.testing.assert_array_equal(probabilities > 127, mask)
 
 
-def test_the_mapper_sees_only_candidates_and_never_no_data():
+def test_the_unet_sees_only_candidates_and_never_no_data():
     seen = []
 
     def counting(tiles):
@@ -49,7 +49,7 @@ def test_the_mapper_sees_only_candidates_and_never_no_data():
         return blueness(tiles)
 
     pixels, mask = scene(1000, 1000)
-    Cascade(counting, screen, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
+    Cascade(counting, propose, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
     assert mask.sum() < sum(seen) < 0.02 * mask.size
     seen.clear()
     Cascade(counting, None, 0, 0.15)(pixels, np.ones_like(mask), STEPS)
@@ -60,29 +60,29 @@ def test_skipped_pixels_are_context_for_an_array_that_crosses_into_them():
     pixels, mask = scene(200, 224, [(20, 194, 8, 14), (100, 217, 6, 6)])
     skipped = np.zeros_like(mask)
     skipped[:, 200:] = True
-    probabilities = Cascade(blueness, screen, 0, 0.15)(pixels, skipped, STEPS)
+    probabilities = Cascade(blueness, propose, 0, 0.15)(pixels, skipped, STEPS)
     np.testing.assert_array_equal(probabilities[:50] > 127, mask[:50])
     assert not probabilities[50:].any()
 
 
-def test_a_glance_dismisses_the_screens_false_alarms_and_keeps_its_faint_finds():
+def test_a_glance_dismisses_the_proposal_networks_false_alarms_and_keeps_its_faint_finds():
     pixels, mask = scene(400, 400, [(104, 104, 8, 8)])
     cells = np.full((1, 52, 52), -9.0)
     cells[0, 4:50:10, 4:50:10] = 1  # One of these 25 is the array.
     sides = []
 
-    def mapper(tiles):
+    def unet(tiles):
         sides.extend([tiles.shape[1]] * len(tiles))
         return blueness(tiles)
 
-    probabilities = Cascade(mapper, lambda _: cells, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
+    probabilities = Cascade(unet, lambda _: cells, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
     np.testing.assert_array_equal(probabilities > 127, mask)
     assert sides == [32] * 25 + [80]
 
 
 @pytest.mark.parametrize("turns", range(4))
 @pytest.mark.parametrize("peak", [2, 9])
-def test_a_long_array_is_followed_from_the_screens_one_peak_to_its_far_end(peak, turns):
+def test_a_long_array_is_followed_from_the_proposal_networks_one_peak_to_its_far_end(peak, turns):
     pixels, mask = (np.rot90(image, turns) for image in scene(400, 400, [(102, 40, 9, 320)]))
     cells = np.full((52, 52), -9.0)
     cells[13:15, 6:46] = np.linspace(0.1, 1, 40)
@@ -91,8 +91,8 @@ def test_a_long_array_is_followed_from_the_screens_one_peak_to_its_far_end(peak,
     np.testing.assert_array_equal(cascade(pixels, np.zeros_like(mask), STEPS) > 127, mask)
 
 
-@pytest.mark.parametrize(("screened", "upper", "lower"), [(1, 127, 127), (9, 255, 0)])
-def test_a_doubtful_cell_is_the_mean_of_two_looks_from_opposite_sides(screened, upper, lower):
+@pytest.mark.parametrize(("proposed", "upper", "lower"), [(1, 127, 127), (9, 255, 0)])
+def test_a_doubtful_cell_is_the_mean_of_two_looks_from_opposite_sides(proposed, upper, lower):
     def sees_only_a_crops_upper_half(tiles):
         logits = blueness(tiles) * 9
         logits[:, tiles.shape[1] // 2 :] = -99
@@ -100,7 +100,7 @@ def test_a_doubtful_cell_is_the_mean_of_two_looks_from_opposite_sides(screened, 
 
     pixels, mask = scene(400, 400, [(104, 104, 8, 8)])
     cells = np.full((1, 52, 52), -9.0)
-    cells[0, 14, 14] = screened
+    cells[0, 14, 14] = proposed
     cascade = Cascade(sees_only_a_crops_upper_half, lambda _: cells, 0, 0.15)
     probabilities = cascade(pixels, np.zeros_like(mask), STEPS)
     assert (probabilities[105:107, 105:111] == upper).all()
@@ -127,18 +127,19 @@ def test_oblong_pixels_reach_the_network_square():
 
 
 @given(st.floats(0.04, 0.6), st.floats(0.04, 0.6))
+@example(across=0.27, down=0.125)
 def test_an_array_stays_in_its_place_at_any_resolution(across, down):
     pixels, mask = scene(300, 400, [(130, 210, 40, 60)])
-    probabilities = Cascade(blueness, screen, 0, 0.15)(
+    probabilities = Cascade(blueness, propose, 0, 0.15)(
         pixels, np.zeros_like(mask), np.diag([across, -down])
     )
     shift = np.argwhere(probabilities > 127).mean(0) - np.argwhere(mask).mean(0)
     assert (abs(shift) * (down, across) < 0.1).all()
 
 
-def test_a_projections_stretch_does_not_blur_what_the_screen_sees():
+def test_a_projections_stretch_does_not_blur_what_the_proposal_network_sees():
     pixels, seen = np.random.default_rng(0).integers(256, size=(16, 2000, 3), dtype=np.uint8), []
-    cascade = Cascade(blueness, lambda tiles: seen.append(tiles[0]) or screen(tiles), 99, 0.15)
+    cascade = Cascade(blueness, lambda tiles: seen.append(tiles[0]) or propose(tiles), 99, 0.15)
     cascade(pixels, np.zeros((16, 2000), bool), STEPS / 0.9996)
     np.testing.assert_array_equal(seen[0][8:-8, 8:-8], pixels)
 
@@ -152,7 +153,7 @@ def test_a_sliver_at_the_edge_is_found_as_part_of_a_larger_array(turns):
         )
 
     pixels, mask = (np.rot90(image, turns) for image in scene(96, 96, [(0, 20, 2, 30), (50, 20, 2, 30)]))
-    probabilities = Cascade(blind_to_thin_arrays, screen, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
+    probabilities = Cascade(blind_to_thin_arrays, propose, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
     np.testing.assert_array_equal(
         probabilities > 127, np.rot90(scene(96, 96, [(0, 20, 2, 30)])[1], turns)
     )
@@ -162,9 +163,8 @@ def redness_of_patches(crops):
     return crops[..., 0].reshape(len(crops), 8, 8, 8, 8).max((2, 4)) - 127.0
 
 
-def reviewed(pixels, probabilities, pixel_m=(0.3, 0.3), opinion=redness_of_patches):
-    probabilities = probabilities.copy()
-    Verification(opinion, 9.6, RULE)(
+def verified(pixels, probabilities, pixel_m=(0.3, 0.3), verifier=redness_of_patches):
+    probabilities = Verification(verifier, 9.6, RULE)(
         pixels, probabilities, np.zeros(probabilities.shape, bool), np.array(pixel_m)
     )
     return probabilities > 127
@@ -185,7 +185,7 @@ def test_a_doubtful_array_needs_support_under_itself(pixel_m):
     pixels[supported] = pixels[in_the_corner] = 255
     expected = probabilities > 0
     expected[beside_support] = False
-    np.testing.assert_array_equal(reviewed(pixels, probabilities, pixel_m), expected)
+    np.testing.assert_array_equal(verified(pixels, probabilities, pixel_m), expected)
 
 
 @given(st.integers(1, 150), st.integers(1, 150), st.integers(0, 99), st.sampled_from([0.1, 0.3, 1.5]))
@@ -193,15 +193,17 @@ def test_an_array_of_any_shape_is_kept_by_full_support(height, width, seed, pixe
     noise = cv2.blur(np.random.default_rng(seed).random((height, width)), (7, 7))
     probabilities = np.uint8(230) * (noise > 0.5)
     pixels = np.full((height, width, 3), 255, np.uint8)
-    np.testing.assert_array_equal(reviewed(pixels, probabilities, (pixel_m, pixel_m)), probabilities > 0)
+    np.testing.assert_array_equal(verified(pixels, probabilities, (pixel_m, pixel_m)), probabilities > 0)
 
 
-@pytest.mark.parametrize(("opinion", "kept"), [(-11, []), (-7, [242]), (0, [222, 242])])
-def test_the_surer_the_mapper_the_less_support_an_array_needs(opinion, kept):
+@pytest.mark.parametrize(("verifier", "kept"), [(-11, []), (-7, [242]), (0, [222, 242])])
+def test_the_surer_the_unet_the_less_support_an_array_needs(verifier, kept):
     probabilities = np.zeros((60, 60), np.uint8)
     probabilities[:9, :9], probabilities[40:49, :9] = 222, 242
-    mask = reviewed(
-        np.zeros((60, 60, 3), np.uint8), probabilities, opinion=lambda crops: np.full((2, 8, 8), opinion)
+    mask = verified(
+        np.zeros((60, 60, 3), np.uint8),
+        probabilities,
+        verifier=lambda crops: np.full((2, 8, 8), verifier),
     )
     assert np.unique(probabilities[mask]).tolist() == kept
 
@@ -215,27 +217,27 @@ def test_an_array_near_a_sure_one_needs_less_support(near_m, gap_m, neighbour, k
     probabilities, pixel_m = np.zeros((200, 40), np.uint8), np.array([0.1, 0.3])
     probabilities[:30, :10], probabilities[30 + 10 * gap_m :][:30, :10] = 222, neighbour
     turned = np.rot90(probabilities, turns).copy()
-    review = Verification(lambda crops: np.full((len(crops), 8, 8), -7), 9.6, RULE, near_m)
+    verify = Verification(lambda crops: np.full((len(crops), 8, 8), -7), 9.6, RULE, near_m)
     pixels = np.zeros((*turned.shape, 3), np.uint8)
-    review(pixels, turned, np.zeros(turned.shape, bool), np.roll(pixel_m, turns))
+    turned = verify(pixels, turned, np.zeros(turned.shape, bool), np.roll(pixel_m, turns))
     assert (222 in turned) == kept
 
 
-def test_an_array_is_reviewed_unless_all_of_it_is_skipped():
+def test_an_array_is_verified_unless_all_of_it_is_skipped():
     probabilities, skipped = np.zeros((60, 60), np.uint8), np.zeros((60, 60), bool)
     probabilities[:9, :9] = probabilities[40:49, 5:14] = 230
     skipped[:, :10] = True
-    review = Verification(redness_of_patches, 9.6, RULE)
-    review(np.zeros((60, 60, 3), np.uint8), probabilities, skipped, np.array([0.3, 0.3]))
+    verify = Verification(redness_of_patches, 9.6, RULE)
+    probabilities = verify(np.zeros((60, 60, 3), np.uint8), probabilities, skipped, np.array([0.3, 0.3]))
     assert probabilities[0, 0] == 230
     assert probabilities[40, 13] < 128
 
 
-def test_arrays_that_are_sure_or_dropped_anyway_cost_no_review():
+def test_arrays_that_are_sure_or_dropped_anyway_cost_no_verification():
     probabilities = np.zeros((60, 60), np.uint8)
     probabilities[:9, :9], probabilities[20:22, :2], probabilities[40:49, :9] = 255, 230, 130
-    reviewed(
-        np.zeros((60, 60, 3), np.uint8), probabilities, opinion=lambda _: pytest.fail("it was asked")
+    verified(
+        np.zeros((60, 60, 3), np.uint8), probabilities, verifier=lambda _: pytest.fail("it was asked")
     )
 
 

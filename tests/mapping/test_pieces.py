@@ -2,8 +2,8 @@ import numpy as np
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
+from rasterio.windows import Window
 
-from pscnn_ray.imagery.windows import Window
 from pscnn_ray.mapping.pieces import draw_arrays, find_arrays
 
 

@@ -1,12 +1,9 @@
-import json
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pscnn_ray import Config, load_model
-from pscnn_ray.mapping.cascade import Cascade
 from pscnn_ray.mapping.shadows import DEPTH_M, trim_shadows
 from tests.support import colour_model
 
@@ -25,7 +22,7 @@ def ground_with(*patches, pixel_m=(0.3, 0.3)):
 def left_of(grey, pixel_m=(0.3, 0.3), level=255):
     """What stays mapped, when the network takes all but the ground for panel."""
     probabilities = np.where(grey == GROUND, 0, level).astype(np.uint8)
-    trim_shadows(np.dstack([grey] * 3), probabilities, RULE, np.array(pixel_m))
+    probabilities = trim_shadows(np.dstack([grey] * 3), probabilities, RULE, np.array(pixel_m))
     return probabilities > int(RULE.threshold * 255)
 
 
@@ -75,20 +72,9 @@ def test_an_array_never_grows_nor_loses_half(seed):
 
 
 @pytest.mark.parametrize(("preset", "shadow_stays"), [("default", False), ("paper", True)])
-def test_mapping_trims_shadows_unless_it_follows_the_paper(preset, shadow_stays):
-    grey = ground_with((6, 6, 6, 9, PANEL), (12, 6, 0.9, 9, DARK))
-    rule = Config.preset(preset).mapping
-    cascade = Cascade(lambda tiles: np.where(tiles[..., 0] < GROUND, 9.0, -9.0), None, 0, 0.3, rule=rule)
-    probabilities = cascade(np.dstack([grey] * 3), np.zeros(grey.shape, bool), np.diag([0.3, -0.3]))
-    np.testing.assert_array_equal(probabilities > 127, grey != GROUND if shadow_stays else grey == PANEL)
-
-
-def test_a_stored_model_trims_only_if_it_says_so(tmp_path):
+def test_a_model_trims_shadows_unless_it_follows_the_paper(preset, shadow_stays, tmp_path):
     grey = ground_with((6, 6, 6, 9, PANEL), (12, 6, 0.9, 9, DARK))
     pixels = np.dstack([grey, grey, np.where(grey == GROUND, grey, grey + 120)])
-    path = colour_model(tmp_path, resolution_m=0.3, shadow_below=0.7) / "model.json"
-    np.testing.assert_array_equal(load_model(tmp_path).predict(pixels) > 0.5, grey == PANEL)
-    card = json.loads(path.read_text())
-    del card["shadow_below"]
-    path.write_text(json.dumps(card))
-    np.testing.assert_array_equal(load_model(tmp_path).predict(pixels) > 0.5, grey != GROUND)
+    colour_model(tmp_path, resolution_m=0.3, shadow_below=Config.preset(preset).mapping.shadow_below)
+    mapped = load_model(tmp_path).predict(pixels) > 0.5
+    np.testing.assert_array_equal(mapped, grey != GROUND if shadow_stays else grey == PANEL)

@@ -5,11 +5,12 @@ from torch import nn
 
 from pscnn_ray import Config
 from pscnn_ray.evaluation.baselines import DeepSolar, hwsl, low_rank_residual
+from pscnn_ray.networks import devices
 from pscnn_ray.networks.classifier import Classifier
-from pscnn_ray.networks.devices import Batched
+from pscnn_ray.networks.devices import Batched, checked_dtype
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.networks.proposal import ProposalNetwork, calibrate
-from pscnn_ray.networks.quantise import reduce_precision, to_int8
+from pscnn_ray.networks.quantise import agreeing, agreement_with_float32, to_int8
 from pscnn_ray.networks.unet import Merge, build_unet
 from pscnn_ray.training.learner import learning_rate
 from tests.support import scene
@@ -20,7 +21,7 @@ PAPER = Config.preset("paper")
 
 @pytest.mark.parametrize("architecture", ["unet", "encoder"])
 @pytest.mark.parametrize("backbone", ["tiny", "resnet18", "vgg16"])
-def test_every_mapper_gives_a_logit_for_each_pixel(architecture, backbone):
+def test_every_unet_gives_a_logit_for_each_pixel(architecture, backbone):
     logits = Batched(build_unet(architecture, backbone, 4).eval(), CPU)(
         np.zeros((2, 32, 48, 3), np.uint8)
     )
@@ -74,19 +75,20 @@ def test_int8_is_dropped_when_it_disagrees(outlier, kept):
     # A huge channel that the answer doesn't use leaves int8 no steps for the one that it does.
     network[0].weight.data = torch.tensor([[-1.0, 0, 1], [outlier, 0, 0]]).view(2, 3, 1, 1)
     network[1].weight.data = torch.tensor([1.0, 0]).view(1, 2, 1, 1)
-    _, agreement, precisions = reduce_precision(network, scene()[0][None], lambda x: x > 0, 0.95)
-    assert ("int8" in precisions) == kept == (agreement["int8"] > 0.95)
+    tiles = scene()[0][None]
+    agreement = agreement_with_float32(network, to_int8(network, tiles), tiles, lambda x: x > 0)
+    assert ("int8" in agreeing(agreement, 0.95)) == kept == (agreement["int8"] > 0.95)
 
 
 @pytest.mark.parametrize("backbone", ["resnet18", "vgg16", "tiny"])
-def test_the_screen_starts_from_the_mapper_and_judges_each_cell(backbone):
-    screen, mapper = ProposalNetwork(backbone), build_unet("encoder", backbone, 4)
-    missing, _ = screen.load_state_dict(mapper.state_dict(), strict=False)
+def test_the_proposal_network_starts_from_the_unet_and_judges_each_cell(backbone):
+    proposal, mapper = ProposalNetwork(backbone), build_unet("encoder", backbone, 4)
+    missing, _ = proposal.load_state_dict(mapper.state_dict(), strict=False)
     assert missing == ["judge.weight", "judge.bias"]
-    assert screen(torch.zeros(2, 3, 24, 40)).shape == (2, 3, 5)
+    assert proposal(torch.zeros(2, 3, 24, 40)).shape == (2, 3, 5)
 
 
-def test_the_screen_lets_the_asked_share_through():
+def test_the_proposals_let_the_asked_share_through():
     cells, levels = np.linspace(-10, 0, 201).reshape(-1, 1, 1), np.full((201, 16, 16), 255)
     levels[:100] = 100  # Too faint to be kept, so they don't count.
     assert calibrate(cells, levels, Config().mapping, 1, 0.9) == pytest.approx(-4.5)
@@ -114,7 +116,7 @@ def test_hwsl_snaps_noisy_saliency_to_the_image():
 
 
 @pytest.mark.parametrize("shape", [(3, 32, 80), (1, 48, 16)])
-def test_the_int8_mapper_follows_float32_at_sizes_it_was_not_exported_with(shape):
+def test_the_int8_unet_follows_float32_at_sizes_it_was_not_exported_with(shape):
     torch.manual_seed(0)
     mapper, rng = build_unet("encoder", "tiny", 8), np.random.default_rng(0)
     sample, tiles = (rng.integers(256, size=(*s, 3), dtype=np.uint8) for s in ((8, 64, 64), shape))
@@ -123,3 +125,9 @@ def test_the_int8_mapper_follows_float32_at_sizes_it_was_not_exported_with(shape
             mapper(torch.tensor(sample).permute(0, 3, 1, 2).float())
     int8, exact = OnnxNetwork(to_int8(mapper.eval(), sample), 1), Batched(mapper, CPU, torch.float32)
     assert np.corrcoef(int8(tiles).ravel(), exact(tiles).ravel())[0, 1] > 0.97
+
+
+def test_a_check_of_bfloat16_does_not_cover_float16(monkeypatch):
+    monkeypatch.setattr(devices, "fast_dtype", lambda device: torch.float16)
+    assert checked_dtype(CPU, ["int8", "bfloat16"]) == torch.float32
+    assert checked_dtype(CPU, ["float16"]) == torch.float16

@@ -15,7 +15,7 @@ def redness(tiles):
 
 
 @pytest.mark.parametrize("side", [16, 64, 100, 150])
-def test_a_crop_holds_the_array_or_the_mappers_mistake_wherever_it_lies(side):
+def test_a_crop_holds_the_array_or_the_unets_mistake_wherever_it_lies(side):
     rng = np.random.default_rng(side)
     tiles, labels = np.zeros((40, 128, 128, 3), np.uint8), np.zeros((40, 128, 128), np.uint8)
     for n, (row, column) in enumerate([(0, 0), (124, 124), (0, 124), *rng.integers(125, size=(37, 2))]):
@@ -38,7 +38,7 @@ def test_a_small_array_is_shown_as_often_as_a_large_one():
     assert 0.4 < np.mean(masks.sum((1, 2)) == 9) < 0.6
 
 
-def test_the_reviewer_learns_which_patches_are_panel_and_its_encoder_moves_little(dinov2):
+def test_the_verifier_learns_which_patches_are_panel_and_its_encoder_moves_little(dinov2):
     rng = np.random.default_rng(0)
 
     def batches():
@@ -47,13 +47,13 @@ def test_the_reviewer_learns_which_patches_are_panel_and_its_encoder_moves_littl
             yield rng.integers(100, size=(8, 64, 64, 3), dtype=np.uint8) + 150 * masks[..., None], masks
 
     torch.manual_seed(0)
-    opinion = PatchClassifier(first_layers(dinov2[1], 1 / 3), 4)
-    before = {name: value.clone() for name, value in opinion.named_parameters()}
-    teach_verifier(opinion, batches(), 80)
+    verifier = PatchClassifier(first_layers(dinov2[1], 1 / 3), 4)
+    before = {name: value.clone() for name, value in verifier.named_parameters()}
+    teach_verifier(verifier, batches(), 80, lambda share: None)
 
     crops, masks = next(batches())
-    judged = Batched(opinion, torch.device("cpu"))(crops) > 0
+    judged = Batched(verifier, torch.device("cpu"))(crops) > 0
     assert np.mean(judged == masks[:, ::16, ::16]) > 0.95
-    moved = {name: (value - before[name]).abs().max() for name, value in opinion.named_parameters()}
-    assert 0 < moved["encoder.blocks.0.widen.weight"] < moved["head.layers.2.weight"] / 10
-    assert not opinion.training
+    moved = {name: (value - before[name]).abs().max() for name, value in verifier.named_parameters()}
+    assert 0 < moved["encoder.vit.blocks.0.mlp.fc1.weight"] < moved["head.layers.2.weight"] / 10
+    assert not verifier.training

@@ -1,12 +1,15 @@
-"""`RUN/classifier`: the classifier and the second opinion, whole, so that mining downloads nothing."""
+"""A run's networks, whole, so that no worker downloads anything."""
 
 import torch
+from torch import nn
 
 from pscnn_ray.errors import InputError
 from pscnn_ray.networks.classifier import Classifier
 from pscnn_ray.networks.dinov2 import first_layers
 from pscnn_ray.networks.patch_classifier import DEPTH, PatchClassifier
+from pscnn_ray.networks.unet import build_unet
 from pscnn_ray.store import weights
+from pscnn_ray.store.model import UNET
 from pscnn_ray.store.run import Run
 
 
@@ -25,10 +28,10 @@ def copy_pretrained(run: Run) -> None:
     weights.write(run / "checkpoints/initial_classifier.safetensors", classifier.state_dict())
     if source := run.config.opinion.weights:
         try:
-            opinion = PatchClassifier(first_layers(weights.pretrained(source), DEPTH), patches=1)
+            layers = first_layers(weights.pretrained(source), DEPTH)
         except KeyError:
             raise InputError(f"{source}: holds no DINOv2 weights (check opinion.weights)") from None
-        weights.write(run / "checkpoints/initial_opinion.safetensors", opinion.state_dict())
+        weights.write(run / "checkpoints/initial_opinion.safetensors", layers)
 
 
 def load_classifier(run: Run, device: torch.device, trained: bool = True) -> Classifier:
@@ -43,8 +46,18 @@ def load_patch_classifier(
 ) -> PatchClassifier:
     """For the run's tiles, unless `patches` gives the side of other crops."""
     tile_m = run.tiling.side * run.config.resolution_m
-    name = "classifier/opinion" if trained else "checkpoints/initial_opinion"
-    state = weights.read(run / f"{name}.safetensors")
-    return PatchClassifier.of(state, patches or max(1, round(tile_m / run.config.opinion.patch_m))).to(
-        device
+    patches = patches or max(1, round(tile_m / run.config.opinion.patch_m))
+    if trained:
+        return weights.read_patch_classifier(run / "classifier/opinion.safetensors", patches).to(device)
+    return (
+        PatchClassifier(weights.read(run / "checkpoints/initial_opinion.safetensors"), patches)
+        .eval()
+        .to(device)
     )
+
+
+def load_unet(run: Run, device: torch.device, model: str = "model") -> nn.Module:
+    config = run.config
+    unet = build_unet(config.mapper.architecture, config.classifier.backbone, config.mapper.width)
+    weights.restore(unet, run / f"{model}/{UNET}.safetensors", device)
+    return unet

@@ -1,0 +1,97 @@
+"""`pscnn compare`: a run beside the paper's baselines."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from pscnn_ray import files
+from pscnn_ray.commands.evaluate import (
+    SCORES,
+    cases_of,
+    extent,
+    inputs_of,
+    last_line,
+    line,
+    without_rejected,
+)
+from pscnn_ray.commands.map import make_map, survey_images
+from pscnn_ray.evaluation.scored import BASELINES
+from pscnn_ray.evaluation.scoring import score
+from pscnn_ray.imagery.options import ImageOptions
+from pscnn_ray.mapping.model import load_model
+from pscnn_ray.mapping.options import MapOptions
+from pscnn_ray.mapping.stages import map_stages
+from pscnn_ray.report.scores import write_scores_report
+from pscnn_ray.runtime.cluster import Cluster
+from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.output import Output
+from pscnn_ray.store.run import Run
+from pscnn_ray.store.stages import Stage, Stages
+from pscnn_ray.store.versions import write_versioned
+
+
+def compare(
+    *,
+    run: files.PathLike,
+    images: files.PathLike | Iterable[files.PathLike],
+    truth: files.PathLike,
+    out: files.PathLike,
+    gsd: float | None = None,
+    crs: str | None = None,
+    bands: tuple[int, int, int] | None = None,
+    white: float | None = None,
+    strict: bool = False,
+    overwrite: bool = False,
+    address: str | None = None,
+) -> dict[str, Any]:
+    """Rebuild the paper's Table 1 from a run, and return what `metrics.json` holds."""
+    reading = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
+    paths, truth, out = files.resolve_all(images), files.resolve(truth), files.resolve(out)
+    trained = Run.open(files.resolve(run))
+    models = {
+        "PS-CNNLC": load_model(trained.folder),
+        "PS-CNN": load_model(trained / "model_before_correction"),
+    }
+    with Cluster(address, out, [trained.folder, truth, *paths]) as cluster:
+        survey = survey_images(cluster, paths, reading, models["PS-CNNLC"], strict)
+        cases, options = cases_of(survey, truth), MapOptions(probabilities=True)
+        stages: Stages = {}
+        for name, model in models.items():
+            stages |= map_stages(survey, model.card, options, within=f"methods/{name}/")
+        stages["baselines"] = Stage(
+            recipe=stages["methods/PS-CNNLC/masks"].recipe,
+            files=[
+                f"methods/{m}/{kind}/{c.name}.tif"
+                for m in BASELINES
+                for kind in ("masks", "probabilities")
+                for c in cases
+            ],
+            scratch=["methods/DeepSolar/branch.safetensors"],
+        )
+        inputs = [
+            *(f for model in models.values() for f in model.files),
+            *inputs_of(survey, cases, truth),
+        ]
+        output = Output(out, "compare", stages | SCORES, inputs, cluster.console.say)
+        with output.held(overwrite, Version1.of_map("compare", survey, models["PS-CNNLC"].card)):
+            output.discard(SCORES)
+            for name, model in models.items():
+                summary = make_map(cluster, output, survey, model, options, strict, f"methods/{name}/")
+                cases = without_rejected(cases, summary)
+            if not output.done("baselines"):
+                cluster.start()
+                from pscnn_ray.evaluation.baseline_maps import map_baselines  # Imports torch.
+
+                with output.making("baselines"):
+                    map_baselines(cluster, trained, cases, f"{out}/methods")
+            methods = {}
+            for name in (*BASELINES, *reversed(models)):
+                methods[name] = score(cluster, f"{out}/methods/{name}", cases)
+                cluster.console.say(f"{name + ':':12}{line(methods[name])}")
+            metrics = {"methods": {n: s.total.scores() for n, s in methods.items()}} | extent(
+                cases, summary
+            )
+            with output.making("scores"):
+                write_scores_report(f"{out}/report.html", methods, cases, summary)
+                write_versioned(f"{out}/metrics.json", metrics)
+        cluster.console.say(f"Compared: {last_line(metrics, out)}")
+    return metrics

@@ -1,0 +1,63 @@
+"""Ground that a file fills with black or white, without saying that it is no data."""
+
+import cv2
+import numpy as np
+
+from pscnn_ray.arrays import Array, Region, arrays_in
+
+TOLERANCE = 3
+RINGING, RINGING_PIXELS = 24, 3
+"""How far JPEG takes a collar's rim from its colour, and how wide that rim is."""
+HOLE_M = {0: 25, 255: 50}
+"""No shadow holds a square of pure black this large, and no roof one of pure white."""
+CORNER_M = 15
+COLLAR_M = (50, 100)
+"""Along the border, by the window's size. An overexposed roof has a shorter stretch of it."""
+
+
+def blank_ground(pixels: Array, pixel_m: float) -> Array:
+    """Collars and holes, but not deep shadows or overexposed roofs, which may carry panels."""
+    blank = np.zeros(pixels.shape[:2], bool)
+    for value, hole_m in HOLE_M.items():
+        flat = _near(pixels, value, TOLERANCE)
+        found = np.zeros_like(blank)
+        for box, inside, _ in arrays_in(flat, 0.5):
+            if max(inside.shape) >= min(CORNER_M / 2 / pixel_m, *flat.shape) and (
+                _is_collar(box, inside, flat.shape, pixel_m)
+                or _holds_square(inside, round(hole_m / pixel_m))
+            ):
+                found[box] |= inside
+        if found.any() and (pixels[found] != value).any():  # Lossy, so its rim is not quite flat.
+            rim = cv2.dilate(found.view(np.uint8), None, iterations=RINGING_PIXELS)  # type: ignore[call-overload]
+            found = (rim & _near(pixels, value, RINGING)) > 0
+        blank |= found
+    return blank
+
+
+def _near(pixels: Array, value: int, tolerance: int) -> Array:
+    return cv2.inRange(
+        pixels, np.full(3, value - tolerance, float), np.full(3, value + tolerance, float)
+    )
+
+
+def _is_collar(box: Region, inside: Array, shape: tuple[int, ...], pixel_m: float) -> bool:
+    """It runs a long way along the window's border, or cuts a clean corner or strip off it."""
+    (rows, columns), (height, width) = box, shape
+    sides = inside[0], inside[-1], inside[:, 0], inside[:, -1]
+    on_border = rows.start == 0, rows.stop == height, columns.start == 0, columns.stop == width
+    along_m = pixel_m * sum(
+        np.count_nonzero(side) for side, on in zip(sides, on_border, strict=True) if on
+    )
+    if along_m >= np.clip(0.9 * (height + width) * pixel_m, *COLLAR_M):
+        return True
+    if along_m < min(CORNER_M, min(shape) * pixel_m):
+        return False
+    hull = cv2.convexHull(cv2.findNonZero(inside.view(np.uint8)))
+    return bool(np.count_nonzero(inside) >= 0.95 * cv2.contourArea(hull))
+
+
+def _holds_square(inside: Array, side: int) -> bool:
+    if min(inside.shape) < side:
+        return False
+    depth = cv2.distanceTransform(np.pad(inside, 1).view(np.uint8), cv2.DIST_C, 3)
+    return bool(2 * depth.max() >= side)

@@ -1,0 +1,113 @@
+"""All of a command's images together: which can be read, and what they must have in common."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pscnn_ray import files
+from pscnn_ray.errors import InputError, counted
+from pscnn_ray.imagery.brightness import whites_of
+from pscnn_ray.imagery.colour import Hues
+from pscnn_ray.imagery.inspection import Inspection
+from pscnn_ray.imagery.source import Source
+from pscnn_ray.imagery.windows import Covered, area
+
+SCENE_M2 = 2000
+"""Less ground may be one red roof, so smaller files' colours are judged together."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    stamps: dict[str, str]
+    """Of every image, whether it can be read or not."""
+    readable: dict[str, Inspection]
+    rejected: dict[str, str]
+    """The message for each of the others."""
+
+    @classmethod
+    def of(cls, stamps: Mapping[str, str], found: Mapping[str, Inspection | InputError]) -> "Survey":
+        """Files that are in `stamps` alone turned out to be no imagery."""
+        readable = {path: seen for path, seen in found.items() if isinstance(seen, Inspection)}
+        rejected = {files.printable(p): str(error) for p, error in found.items() if p not in readable}
+        for path in _unnatural(readable):
+            del readable[path]
+            rejected[path] = (
+                f"{path}: its colours are unlike a natural scene's, as if infrared were red (give red, "
+                "green and blue with --bands; if they are right as they are, --bands 1,2,3)"
+            )
+        unscaled = {path: seen.brightness for path, seen in readable.items() if seen.brightness}
+        for path, white in zip(unscaled, whites_of(list(unscaled.values())), strict=True):
+            readable[path] = replace(readable[path], source=replace(readable[path].source, white=white))
+        return cls({files.printable(path): stamps[path] for path in found}, readable, rejected)
+
+    def among(self, paths: Collection[str]) -> "Survey":
+        wanted = set(map(files.printable, paths))
+        return Survey(
+            {path: stamp for path, stamp in self.stamps.items() if path in wanted},
+            {path: seen for path, seen in self.readable.items() if path in wanted},
+            {path: why for path, why in self.rejected.items() if path in wanted},
+        )
+
+    @property
+    def sources(self) -> list[Source]:
+        return [seen.source for seen in self.readable.values()]
+
+    def covered(self, source: Source) -> Covered:
+        return self.readable[source.path].covered
+
+    @property
+    def files(self) -> list[str]:
+        """All that is read."""
+        return [*self.stamps, *(name for seen in self.readable.values() for name in seen.drawn_from)]
+
+    @property
+    def digest(self) -> str:
+        """Of the readable files, by their stamps, as reading them all would take hours."""
+        return files.digest(
+            (seen.source.to_json(), self.stamps[path], seen.drawn_from, seen.nodata)
+            for path, seen in self.readable.items()
+        )
+
+    @property
+    def white(self) -> float:
+        """That of most of the files which are scaled at all."""
+        scales = Counter(source.white for source in self.sources if source.white != 255)
+        return scales.most_common(1)[0][0] if scales else 255.0
+
+    @property
+    def notes(self) -> list[str]:
+        """Each once, with the first file that it is true of."""
+        paths, usual = defaultdict(list), self.white
+        for path, seen in self.readable.items():
+            for note in seen.notes:
+                paths[note].append(path)
+            if seen.brightness and (own := seen.source.white) != usual:
+                paths[f"is on another scale than the rest: its white is {own:g}, not {usual:g}"].append(
+                    path
+                )
+        return [
+            f"{first}: {note}" + (f" (likewise {counted(len(others), 'other file')})" if others else "")
+            for note, (first, *others) in paths.items()
+        ]
+
+
+def require_readable(rejected: Mapping[str, str], strict: bool) -> None:
+    if rejected and strict:
+        first, others = next(iter(rejected.values())), len(rejected) - 1
+        raise InputError(first + (f"; {counted(others, 'other file')} can't be read" if others else ""))
+
+
+def _unnatural(readable: Mapping[str, Inspection]) -> list[str]:
+    hues = {path: seen.hues for path, seen in readable.items() if seen.hues}
+    ground_m2 = {
+        path: area((s := readable[path].source).grid.window) * np.prod(s.pixel_m) for path in hues
+    }
+    small = [path for path in hues if ground_m2[path] < SCENE_M2]
+    together = Hues(0, 0)
+    if sum(weights := [ground_m2[path] for path in small]) >= SCENE_M2:
+        together = Hues(*np.average([hues[path] for path in small], 0, weights))
+    return [
+        p for p, own in hues.items() if not (together if ground_m2[p] < SCENE_M2 else own).are_natural
+    ]

@@ -1,0 +1,38 @@
+"""Which labels are held out. It goes by place, so a tile keeps its side as more labels are added."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pscnn_ray import files
+from pscnn_ray.imagery.grid import LON_LAT, METRES_PER_DEGREE
+from pscnn_ray.labels.ground import Ground
+from pscnn_ray.labels.read import Labelled
+
+CELL_M = 50
+"""Tiles in one such square go together, as they are likely to show one roof."""
+
+
+def split(labelled: Sequence[Labelled], share: float, seed: int) -> tuple[list[bool], list[bool]]:
+    """Whether each is held out, and whether it is unused because it overlaps one that is."""
+    held_out = [int(files.digest([seed, _place(row)])[:8], 16) < share * 16**8 for row in labelled]
+    theirs = Ground([row.tile for row, held in zip(labelled, held_out, strict=True) if held])
+    unused = [
+        not held and theirs.overlaps(row.tile) for row, held in zip(labelled, held_out, strict=True)
+    ]
+    left = {row.label for row, *out in zip(labelled, held_out, unused, strict=True) if not any(out)}
+    if len(left) < 2:  # A handful of labels, all of which training needs.
+        return [False] * len(labelled), [False] * len(labelled)
+    return held_out, unused
+
+
+def _place(row: Labelled) -> object:
+    """An image with no georeference is known by its pixels."""
+    source, window = row.tile
+    if source.grid.crs is None:
+        return row.content
+    ((lon, lat),) = source.grid.to_crs(np.mean(window.toranges(), 1)[None, ::-1], LON_LAT)
+    north = math.floor(lat * METRES_PER_DEGREE / CELL_M)
+    shrunk = math.cos(math.radians(north * CELL_M / METRES_PER_DEGREE))
+    return north, math.floor(lon * METRES_PER_DEGREE * shrunk / CELL_M)

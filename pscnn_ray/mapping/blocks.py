@@ -1,0 +1,35 @@
+"""Cutting imagery into blocks, and grouping those into parts. The same imagery gives the same parts."""
+
+from collections.abc import Iterator
+
+from pscnn_ray.imagery.survey import Survey
+from pscnn_ray.imagery.tiles import BLOCK, Tile, in_parts
+from pscnn_ray.imagery.windows import area, partition
+from pscnn_ray.store.parts import Part
+
+PART_PIXELS = 2 * BLOCK**2
+FILE_COST_PIXELS = 2**14
+
+
+def plan(survey: Survey, resolution_m: float) -> list[Part]:
+    def blocks() -> Iterator[tuple[Tile, int]]:
+        for source in survey.sources:
+            # Coarse imagery is enlarged, so less of it fits in the same memory.
+            across, down = (
+                min(BLOCK, _whole_tiles(2 * BLOCK * resolution_m / m)) for m in source.pixel_m
+            )
+            for window in partition(
+                source.grid.width, source.grid.height, across, down, survey.covered(source)
+            ):
+                yield Tile(source, window), area(window) + FILE_COST_PIXELS
+
+    budget = PART_PIXELS + 2 * FILE_COST_PIXELS
+    return [Part(number, part) for number, part in enumerate(in_parts(blocks(), budget))]
+
+
+def _whole_tiles(pixels: float) -> int:
+    return 256 * max(1, round(pixels / 256))
+
+
+def pixels_in(parts: list[Part]) -> int:
+    return sum(area(block.window) for part in parts for block in part.blocks)

@@ -1,0 +1,209 @@
+"""Folders of format version 1, which had one recipe for all stages and no record of single files."""
+
+import base64
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Self
+
+import shapely
+
+from pscnn_ray import files
+from pscnn_ray.config import flatten
+from pscnn_ray.imagery.source import Source
+from pscnn_ray.imagery.survey import Survey
+from pscnn_ray.imagery.tiles import Tile
+from pscnn_ray.store import tables
+from pscnn_ray.store.model import Card
+from pscnn_ray.store.parts import Parts
+from pscnn_ray.store.stages import PART, Stage, Stages, matching
+from pscnn_ray.store.versions import read_versioned, write_versioned
+
+_DONE_WITH = {
+    "classifier": "classifier", "patch_classifier": "classifier", "mining": "mining",
+    "mapper": "export", "proposal": "export", "verifier": "export", "export": "export", "check": "check",
+}  # fmt: skip
+"""Each stage of a run, and the one of version 1 that finished its files."""
+_NEEDS = {
+    "settings": "run.json",
+    "labels": "stages/inputs.json",
+    "verifier": "model/opinion.safetensors",
+    "report": "report.html",
+}
+_SCRATCH = matching(
+    [f"*work/*/{PART}.parquet", "checkpoints/initial_*.safetensors", "checkpoints/mapper.safetensors"]
+)
+_CARD = (
+    "threshold min_area_m2 min_confidence review_below min_support shadow_below architecture backbone "
+    "width resolution_m preprocessing training_gsd screen_cut review precisions agreement checksums"
+)
+
+
+@dataclass(frozen=True)
+class Version1:
+    """A command as version 1 would have recorded it, which tells whether an old folder is its own."""
+
+    command: str
+    digests: dict[str, str]
+    sources: Mapping[str, Source] = field(default_factory=dict)
+
+    @classmethod
+    def of_map(cls, command: str, survey: Survey, card: Card) -> Self:
+        fields = ", ".join(f"{name}={getattr(card, name)!r}" for name in _CARD.split())
+        model = f"Card({fields})".replace("VerifierCard(", "ReviewCard(").encode()
+        imagery = files.digest([*survey.stamps.items(), *survey.sources])
+        # It never noticed a change of a VRT's sources, so its map of one can't be trusted.
+        if any(path.lower().endswith(".vrt") for path in survey.stamps):
+            imagery = ""
+        digests = {"model": files.digest([model]), "imagery": imagery}
+        return cls(command, digests, {source.path: source for source in survey.sources})
+
+    @classmethod
+    def of_run(
+        cls, labels: Mapping[Tile, bool], unlabelled: list[Source], stamps: Mapping[str, str]
+    ) -> Self:
+        def spelled(tile: Tile, label: bool) -> bytes:
+            window = "Window(column={}, row={}, width={}, height={})".format(*tile.window.flatten())
+            stamp = stamps[tile.source.path]
+            return f"(Tile(source={tile.source!r}, window={window}), {label}, {stamp!r})".encode()
+
+        imagery = files.digest((source, stamps[source.path]) for source in unlabelled)
+        return cls(
+            "train", {"labels": files.digest(map(spelled, labels, labels.values())), "imagery": imagery}
+        )
+
+    def records(self, folder: str, marker: dict[str, Any], plan: Stages) -> tuple[str, Stages]:
+        """The folder's command and stages. It changes nothing."""
+        old = flatten(
+            marker["recipe"] or {"command": "train" if "run.json" in marker["owned"] else self.command}
+        )
+        present = [
+            path[len(folder) + 1 :]
+            for entry in marker["owned"]
+            for path in files.walk(f"{folder}/{entry}") or filter(files.exists, [f"{folder}/{entry}"])
+        ]
+        # It claimed these names whether or not it wrote them.
+        formats = ("parquet", *old.get("options.formats", ()))
+        present = [
+            name for name in present if not name.startswith("installations") or name.endswith(formats)
+        ]
+        records: Stages = {}
+        for name, stage in plan.items() if marker["recipe"] else ():
+            own = list(filter(stage.claims(), present))
+            update: dict[str, Any] = {
+                "recipe": {key: self._value(key, new, old) for key, new in (stage.recipe or {}).items()}
+            }
+            if self._is_done(folder, name, old):
+                own += [n for n in present if name == "tables" and n.startswith("installations")]
+                own += [
+                    n
+                    for n in present
+                    if name.endswith("/tables") and n == name.removesuffix("tables") + "report.html"
+                ]
+                own = [n for n in own if not matching(stage.scratch)(n)]
+                records[name] = stage.model_copy(update=update | {"written": dict.fromkeys(own)})
+            elif stage.costly and own:
+                records[name] = stage.model_copy(update=update)
+        claimed = [record.claims() for record in records.values()]
+        planned = [stage.claims() for stage in plan.values()]
+        rest = [name for name in present if not any(owns(name) for owns in claimed)]
+        scratch = list(filter(_SCRATCH, rest))
+        results = [
+            n for n in rest if n not in scratch and ("/" not in n or any(wants(n) for wants in planned))
+        ]
+        records["results of version 1"] = Stage(recipe=None, written=dict.fromkeys(results))
+        records["scratch of version 1"] = Stage(recipe=None, files=scratch)
+        return old["command"], records
+
+    def _value(self, key: str, new: Any, old: dict[str, Any]) -> Any:
+        kind = {"cuts": "model", "names": "imagery"}.get(key, key)
+        if kind in self.digests:
+            return new if self.digests[kind] == old.get(kind) else f"{old.get(kind)} in version 1"
+        return old.get(key, new)
+
+    def _is_done(self, folder: str, name: str, old: dict[str, Any]) -> bool:
+        if old["command"] == "train":
+            if name in _NEEDS and not files.exists(f"{folder}/{_NEEDS[name]}"):
+                return False
+            if name not in _DONE_WITH:
+                return name in _NEEDS
+            path = f"{folder}/stages/{_DONE_WITH[name]}.json"
+            return files.exists(path) and "seconds" in read_versioned(path)
+        step = name.rpartition("/")[2]
+        if step == "baselines":
+            return files.exists(f"{folder}/metrics.json")
+        kept = step in ("networks", "join", "masks", "tables")
+        return kept and files.exists(f"{folder}/{name.removesuffix(step)}summary.json")
+
+    def upgrade(self, folder: str, records: Stages) -> None:
+        """Write what later versions keep beside the results, and add it to the records."""
+        for name, record in records.items():
+            if record.written is None:
+                continue
+            if name in _DONE_WITH or name == "labels":
+                added = _upgrade_run(folder, name)
+            elif name.endswith("join"):
+                added = self._upgrade_map(f"{folder}/{name}".removesuffix("/join"))
+            else:
+                continue
+            record.written |= {
+                path[len(folder) + 1 :]: known for path, known in files.checksums(added).items()
+            }
+
+    def _upgrade_map(self, folder: str) -> list[str]:
+        """From the inventory and the report, so that the tables can be made again with no network."""
+        parts, summary, rows = Parts(folder), read_versioned(f"{folder}/summary.json"), []
+        for table in filter(
+            files.exists, (f"{folder}/installations{end}.parquet" for end in ("", "_in_pixels"))
+        ):
+            for row in tables.read(table):
+                if source := self.sources.get(row["source"]):
+                    to_pixels = partial(source.grid.to_pixels, crs=summary["crs"])
+                    rows.append(
+                        row
+                        | {
+                            "outline": shapely.transform(
+                                shapely.from_wkb(row["geometry"]), to_pixels
+                            ).wkb
+                        }
+                    )
+        parts.write("installations", 0, rows)
+        rejected = {entry["source"]: entry["reason"] for entry in summary["rejected_files"]}
+        facts = {key: summary[key] for key in ("imagery_km2", "crs", "precision")}
+        write_versioned(parts.facts, facts | {"rejected": rejected, "failed": [], "blank": []})
+        page = files.read(path) if files.exists(path := f"{folder}/report.html") else b""
+        if overview := re.search(rb'<image href="data:image/jpeg;base64,([^"]*)"', page):
+            files.write(parts.overview, base64.b64decode(overview[1]))
+        return [parts.path("installations", 0), parts.facts, parts.overview]
+
+
+def _upgrade_run(folder: str, stage: str) -> list[str]:
+    """Its classifier and its export each trained networks that now are stages of their own."""
+    path = f"{folder}/stages/{stage}.json"
+    if stage == "labels":
+        files.write(path := f"{folder}/labelled_tiles.parquet", files.read(f"{folder}/labels.parquet"))
+    elif stage == "patch_classifier":
+        write_versioned(
+            path, read_versioned(f"{folder}/stages/classifier.json").get("opinion", {}) | {"seconds": 0}
+        )
+    elif stage == "proposal":
+        write_versioned(path, {"seconds": 0})
+    elif stage == "verifier":
+        write_versioned(
+            path, {"card": read_versioned(f"{folder}/model/model.json")["review"], "seconds": 0}
+        )
+    else:
+        return []
+    return [path]
+
+
+def dinov2_key(key: str) -> str:
+    """Version 1 named DINOv2's weights after layers of its own. Now they have timm's names."""
+    names = {
+        "summary": "cls_token", "positions": "pos_embed", "embed": "patch_embed.proj",
+        "ask": "attn.qkv", "mix": "attn.proj", "widen": "mlp.fc1", "narrow": "mlp.fc2",
+    }  # fmt: skip
+    if not key.startswith("encoder.") or key.startswith(("encoder.vit.", "encoder.normalise.")):
+        return key
+    return ".".join(["encoder.vit", *(names.get(word, word) for word in key.split(".")[1:])])

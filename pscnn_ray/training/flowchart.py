@@ -1,0 +1,49 @@
+"""PS-CNNLC, from yes/no labels to a model: the paper's flowchart. Each box is a file beside this one."""
+
+from pscnn_ray.imagery.survey import Survey
+from pscnn_ray.runtime.console import Report
+from pscnn_ray.runtime.ddp import Rank
+from pscnn_ray.store.model import UNET
+from pscnn_ray.store.run import Findings, Run
+from pscnn_ray.training.check import check_run
+from pscnn_ray.training.classify import train_classifier
+from pscnn_ray.training.export import export_model
+from pscnn_ray.training.mine import mine
+from pscnn_ray.training.patches import train_patch_classifier
+from pscnn_ray.training.propose import train_proposal_network
+from pscnn_ray.training.runner import Runner
+from pscnn_ray.training.segment import UNetTraining
+from pscnn_ray.training.verify import train_verifier
+
+
+def flowchart(do: Runner, unlabelled: Survey) -> None:
+    config = do.run.config
+
+    # From yes/no labels to pseudo labels.
+    do.on_all_trainers("classifier", "Training the classifier", train_classifier)
+    if config.opinion.weights:
+        do.on_one_trainer("patch_classifier", "Training the patch classifier", train_patch_classifier)
+    do.on_the_cluster("mining", mine, unlabelled)
+
+    # From pseudo labels to a U-Net.
+    do.on_all_trainers(UNET, "Training the U-Net", learn_and_correct)
+
+    # From the corrected labels to a model that maps fast.
+    if config.screen.steps:
+        do.on_one_trainer("proposal", "Training the proposal network", train_proposal_network)
+    if config.verifies:
+        do.on_one_trainer("verifier", "Training the verifier", train_verifier)
+    do.on_one_trainer("export", "Checking the model's precisions", export_model)
+    do.on_the_cluster("check", check_run)
+
+
+def learn_and_correct(run: Run, rank: Rank, report: Report) -> Findings:
+    """A correction follows its checkpoint, so a resumed run makes it again from the same weights."""
+    unet = UNetTraining(run, rank, report)
+    unet.warm_up()
+    for round_number in unet.rounds_left():
+        unet.train_two_epochs(round_number)
+        unet.checkpoint()
+        unet.correct(round_number)
+    unet.train_two_epochs(run.config.mapper.rounds + 1)
+    return unet.finish()

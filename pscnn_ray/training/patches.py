@@ -1,0 +1,56 @@
+"""Teach a head on a frozen DINOv2 which patches of a tile are panel, from the same yes/no labels."""
+
+import math
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from pscnn_ray.config import Training
+from pscnn_ray.method.views import random_views
+from pscnn_ray.networks.devices import Batched, best_device
+from pscnn_ray.networks.patch_classifier import MINING_DEPTH, tile_logits
+from pscnn_ray.runtime.console import Report
+from pscnn_ray.store.networks import load_patch_classifier
+from pscnn_ray.store.run import LABELLED_TILES, Findings, Run
+from pscnn_ray.training.classify import save_for_mining, tiles_to_learn_from
+from pscnn_ray.training.feed import balanced_batches
+from pscnn_ray.training.learner import Learner
+
+STEPS, BATCH = 300, 32
+MAX_PATCHES = 2**19
+"""It learns from this many at most, held in memory."""
+CHECKED_TILES = 128
+
+
+def train_patch_classifier(run: Run, report: Report) -> Findings:
+    """The encoder is frozen, so a tile passes through it once. A second view teaches no more."""
+    torch.manual_seed(run.config.seed)
+    device, rng, count = best_device(), np.random.default_rng(run.config.seed), tiles_to_learn_from(run)
+    network = load_patch_classifier(run, device, trained=False)
+    blocks = network.encoder.vit.blocks
+    del blocks[math.ceil(MINING_DEPTH * len(blocks)) :]
+    encode, batches_of = (
+        Batched(network.encoder, device),
+        partial(balanced_batches, run / LABELLED_TILES, run.tiling),
+    )
+    wanted = math.ceil(min(count, MAX_PATCHES / network.encoder.patches**2) / BATCH)
+    encoded = []
+    for tiles, answers in islice(batches_of(BATCH, rng, False), wanted):
+        encoded.append((torch.tensor(encode(random_views(rng, tiles)[0])).half(), torch.tensor(answers)))
+        report(0.7 * len(encoded) / wanted)
+    features, labels = (torch.cat(column) for column in zip(*encoded, strict=True))
+
+    def loss(patch_logits: Tensor, target: Tensor) -> Tensor:
+        return binary_cross_entropy_with_logits(tile_logits(patch_logits), target.to(device))
+
+    learner = Learner(network.head.train(), Training(rate=2e-3), STEPS, 1)
+    for chosen in torch.tensor(rng.integers(len(labels), size=(STEPS, BATCH))):
+        last = learner.step(features[chosen].to(device).float(), partial(loss, target=labels[chosen]))
+    tiles, _ = next(batches_of(min(count, CHECKED_TILES), rng, True))
+    return save_for_mining(run, "opinion", network.eval(), tiles) | {
+        "line": f"Patch classifier: loss fell to {last:.3f}"
+    }

@@ -1,0 +1,52 @@
+"""Teach the proposal network, from the corrected labels, where the U-Net is worth running."""
+
+from functools import partial
+
+import torch
+
+from pscnn_ray.arrays import STRIDE
+from pscnn_ray.config import Training
+from pscnn_ray.mapping.cascade import PROPOSAL_SHRINK
+from pscnn_ray.method.losses import cell_loss
+from pscnn_ray.networks.devices import best_device, to_pixels
+from pscnn_ray.networks.proposal import ProposalNetwork
+from pscnn_ray.networks.quantise import to_int8
+from pscnn_ray.runtime.console import Report
+from pscnn_ray.runtime.memory import reuse_freed_memory
+from pscnn_ray.runtime.prefetch import ahead
+from pscnn_ray.store import weights
+from pscnn_ray.store.model import MODELS, PROPOSAL
+from pscnn_ray.store.networks import load_unet
+from pscnn_ray.store.run import Findings, Run
+from pscnn_ray.training.feed import corrected_batches, last_round, sample_of
+from pscnn_ray.training.learner import Learner
+
+BATCH = (10, 6)
+"""Positives and negatives."""
+CROP = 5 * STRIDE
+"""It sees little around a cell, so whole tiles would teach it little more."""
+PANEL_SHARE = 0.1
+"""Of a cell, to count as panel."""
+RARE = 0.4
+"""It gets this share of the U-Net's rare arrays. With all of them, it proposes more bare roofs."""
+
+
+def train_proposal_network(run: Run, report: Report) -> Findings:
+    """Tiles are read at its resolution, as in mapping. Enlarged and shrunk again, they would blur."""
+    reuse_freed_memory()
+    config, device, steps = run.config, best_device(), run.config.screen.steps
+    torch.manual_seed(config.seed)
+    unet, network = load_unet(run, device), ProposalNetwork(config.classifier.backbone)
+    network.load_state_dict(unet.state_dict(), strict=False)
+    learner = Learner(weights.place(network, device), Training(rate=3e-3), steps, 1, report=report)
+    batches = corrected_batches(run, BATCH, min(run.tiling.side, CROP), PROPOSAL_SHRINK, RARE)
+    for crops, masks in ahead(batches, steps):
+        labels = torch.tensor(masks, device=device)
+        learner.step(to_pixels(crops, device), partial(cell_loss, labels=labels, share=PANEL_SHARE))
+
+    int8 = to_int8(
+        network.eval(), run.tiling.coarser(PROPOSAL_SHRINK).read(sample_of(run, last_round(run)))
+    )
+    for model in MODELS:
+        weights.write_network(run / model, PROPOSAL, network, int8)
+    return {"line": f"Proposal network: {steps:,} steps"}

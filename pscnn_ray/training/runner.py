@@ -1,0 +1,66 @@
+"""One box of the flowchart: where it runs, its bar and its record. One that is done is skipped."""
+
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from pscnn_ray.imagery.survey import require_readable
+from pscnn_ray.runtime.cluster import Cluster
+from pscnn_ray.runtime.console import Report, report_to
+from pscnn_ray.runtime.ddp import Rank, fit
+from pscnn_ray.store.output import Output
+from pscnn_ray.store.run import Findings, Run
+
+
+@dataclass
+class Runner:
+    cluster: Cluster
+    output: Output
+    run: Run
+    strict: bool
+
+    def on_all_trainers(
+        self, name: str, title: str, loop: Callable[[Run, Rank, Report], Findings]
+    ) -> None:
+        run, progress = self.run, self.run / f"checkpoints/{name}.progress"
+
+        def work(rank: Rank) -> Findings:
+            return loop(run, rank, report_to(progress) if rank.leads else lambda share: None)
+
+        self._stage(
+            name,
+            partial(fit, self.cluster, run.config.workers, run / f"checkpoints/{name}", work),
+            title,
+        )
+
+    def on_one_trainer(self, name: str, title: str, work: Callable[[Run, Report], Findings]) -> None:
+        report = report_to(self.run / f"checkpoints/{name}.progress")
+        self._stage(name, partial(self.cluster.heavy, work, self.run, report), title)
+
+    def on_the_cluster(self, name: str, work: Callable[..., Findings], *inputs: Any) -> None:
+        """For a box that spreads its own work, and shows its own bar."""
+        self._stage(name, partial(work, self.cluster, self.run, *inputs), None)
+
+    def _stage(self, name: str, work: Callable[[], Findings], title: str | None) -> None:
+        console = self.cluster.console
+        if not self.output.done(name):
+            self.cluster.start()
+            started = time.perf_counter()
+            with self.output.making(name):
+                with (
+                    console.bar(title, self.run / f"checkpoints/{name}.progress")
+                    if title
+                    else nullcontext()
+                ):
+                    findings = work()
+                self.run.record(name, findings | {"seconds": time.perf_counter() - started})
+        findings = self.run.findings(name)
+        if "line" in findings:
+            console.say(f"{findings['line']} ({findings['seconds']:.0f} s)")
+        require_readable(findings.get("rejected", {}), self.strict)
+        console.warn_of_rejected(findings.get("rejected", {}))
+        for warning in findings.get("warnings", []):
+            console.warn(warning)

@@ -1,0 +1,102 @@
+"""The documented commands and the Python example, with the recipe that we ship and its real weights."""
+
+import re
+import shlex
+import shutil
+from contextlib import chdir
+
+import numpy as np
+import pytest
+
+import pscnn_ray
+from pscnn_ray import load_model
+from pscnn_ray.mapping.model import load_networks
+from pscnn_ray.store import tables, weights
+from pscnn_ray.store.run import Run
+from tests.support import ROOT, pscnn, rows, settings
+
+PAGES = "\n".join(path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])
+COMMANDS = [
+    shlex.split(line, comments=True) for line in dict.fromkeys(re.findall(r"^ *pscnn (.*)", PAGES, re.M))
+]
+FEW_STEPS = settings(
+    classifier__epochs=1,
+    classifier__steps_per_epoch=4,
+    mapper__steps_per_epoch=2,
+    mapper__warmup_epochs=1,
+    mapper__rounds=1,
+    screen__steps=2,
+    opinion__review_steps=3,
+)
+
+
+@pytest.fixture(scope="module")
+def desk(shared_ray, town, tmp_path_factory):
+    """A folder with the files that the docs name, after the README's training."""
+    desk = tmp_path_factory.mktemp("desk")
+    shutil.copytree(town / "labelled", desk / "labelled")
+    (desk / "labels.csv").write_text("\n".join((town / "labels.csv").read_text().splitlines()[:31]))
+    for folder in ("orthophotos", "test/images", "test/masks"):
+        (desk / folder).mkdir(parents=True)
+    for image in town.glob("labelled/010*.tif"):
+        shutil.copy(image, desk / "orthophotos")
+    shutil.copy(town / "images/district.tif", desk / "test/images")
+    shutil.copy(town / "truth/district.tif", desk / "test/masks")
+    with chdir(desk):
+        pscnn(*next(command for command in COMMANDS if command[0] == "train"), *FEW_STEPS)
+    return desk
+
+
+@pytest.mark.parametrize(
+    "command",
+    [pytest.param(c, id=" ".join(c), marks=[pytest.mark.slow] * (c[0] == "compare")) for c in COMMANDS],
+)
+def test_each_documented_command_runs(command, desk):
+    with chdir(desk):
+        said = pscnn(*command, *FEW_STEPS * (command[0] == "train")).stdout
+    assert (str(desk / command[command.index("--out") + 1]) if "--out" in command else "seed: 0") in said
+
+
+def test_the_default_recipe_trains_its_five_networks(desk, tmp_path):
+    run = desk / "run"
+    # The classifier has had four steps, so it is the patch classifier that tells them apart.
+    positives, negatives = (
+        [row["score"] for row in rows(run / t)] for t in ("pseudo_labels", "negatives")
+    )
+    assert np.median(positives) > 0.8 > np.median(negatives)
+    assert "int8" in Run.open(str(run)).findings("patch_classifier")["precisions"]
+    for folder, depth in (("classifier", 6), ("model", 8)):
+        names = weights.read(str(run / folder / "opinion.safetensors"))
+        assert sum(name.endswith(".norm1.weight") for name in names) == depth
+    published = weights.pretrained("timm/resnet18.a1_in1k")
+    trained = weights.read(str(run / "classifier/classifier.safetensors"))
+    assert trained["stages.layer1.1.0.conv1.weight"].equal(published["layer1.0.conv1.weight"])
+    assert not trained["stages.layer2.0.conv1.weight"].equal(published["layer2.0.conv1.weight"])
+
+    # The model folder alone holds all that maps, and int8 and torch agree on what the verifier sees.
+    model = load_model(shutil.copytree(run / "model", tmp_path / "model"))
+    assert model.card.screen_cut is not None
+    crops = Run.open(str(run)).tiling.read([tables.tile_of(r) for r in rows(run / "labels.parquet")])
+    int8, exact = (
+        load_networks(model, precision, gpu=False, threads=1).verification.verifier(
+            crops[:, 32:96, 32:96].copy()
+        )
+        for precision in ("int8", "float32")
+    )
+    assert exact.min() < 0 < exact.max()
+    assert np.corrcoef(int8.ravel(), exact.ravel())[0, 1] > 0.95
+
+
+@pytest.mark.slow
+def test_the_python_example_runs(shared_ray, town, tmp_path):
+    (example,) = re.findall(r"```python\n(.*?)```", PAGES, re.S)
+    shutil.copytree(town, tmp_path / "pscnn-demo/town")
+    with chdir(tmp_path):
+        exec(example, names := {})
+    assert names["summary"]["installations"] > 10
+    assert (tmp_path / "city/installations.gpkg").exists()
+
+
+def test_the_reference_names_all_that_is_public():
+    reference = (ROOT / "docs/python.md").read_text()
+    assert all(f"`{name}" in reference for name in pscnn_ray.__all__)
