@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Collection, Iterable, Iterator
@@ -31,11 +32,13 @@ def is_remote(path: str) -> bool:
 
 def printable(path: str) -> str:
     """With the bytes of a name that is not UTF-8 spelled out."""
-    return os.fsencode(path).decode(errors="backslashreplace")
+    return path.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 def require_unicode(path: str) -> None:
     """GDAL, Parquet and JSON take no other names."""
+    if not path.isascii() and sys.getfilesystemencoding() != "utf-8":
+        raise InputError(f"{printable(path)}: its name needs a UTF-8 locale (set PYTHONUTF8=1)")
     if printable(path) != path:
         raise InputError(f"{printable(path)}: its name is not UTF-8 (rename it)")
 

@@ -121,6 +121,8 @@ def opened(path: str) -> Iterator[Dataset]:
         if advice := UNREADABLE.get(os.path.splitext(path)[1].lower()):
             raise InputError(f"{path}: {advice}") from None
         cause = str(error.__cause__ or error).replace(f"'{path}' ", "").replace(f"{path}: ", "")
+        if "cascaded" in cause or "ecursion" in cause:
+            raise InputError(f"{path}: draws its pixels from itself (correct its sources)") from None
         raise UnreadableError(
             f"{path}: can't be read: {cause.rstrip('.')} (copy it again, or leave it out)"
         ) from None

@@ -14,8 +14,10 @@ from pscnn_ray.imagery.inspection import Inspection
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import Covered, area
 
-SCENE_M2 = 2000
-"""Less ground may be one red roof, so smaller files' colours are judged together."""
+SCENE_M2 = 20_000
+"""Less ground may be one red field or court, so smaller files' colours are judged together."""
+ROOF_M2 = 2000
+"""Together they must hold more than this."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def _unnatural(readable: Mapping[str, Inspection]) -> list[str]:
     }
     small = [path for path in hues if ground_m2[path] < SCENE_M2]
     together = Hues(0, 0)
-    if sum(weights := [ground_m2[path] for path in small]) >= SCENE_M2:
+    if sum(weights := [ground_m2[path] for path in small]) >= ROOF_M2:
         together = Hues(*np.average([hues[path] for path in small], 0, weights))
     return [
         p for p, own in hues.items() if not (together if ground_m2[p] < SCENE_M2 else own).are_natural

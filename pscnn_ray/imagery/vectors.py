@@ -32,7 +32,7 @@ def read_features(path: str) -> Features:
         if suffix.lower() == ".parquet":
             return _geoparquet(files.read(path, files.MAX_TABLE_BYTES))
         if suffix.lower() in (".geojson", ".json"):
-            return _layer(path, files.read_text(path).encode())
+            return _geojson(path, files.read_text(path))
         if files.is_remote(path) and suffix.lower() == ".shp":
             with tempfile.TemporaryDirectory() as folder:
                 for sibling in files.listing(os.path.dirname(path)):
@@ -41,8 +41,23 @@ def read_features(path: str) -> Features:
                 return _layer(path, f"{folder}/{os.path.basename(path)}")
         data = files.read(path, files.MAX_TABLE_BYTES)
         return _layer(path, data if files.is_remote(path) else path)
-    except (RuntimeError, KeyError, TypeError, pa.ArrowInvalid, shapely.errors.GEOSException):
+    except (
+        RuntimeError,
+        json.JSONDecodeError,
+        KeyError,
+        TypeError,
+        pa.ArrowInvalid,
+        shapely.errors.GEOSException,
+    ):
         raise InputError(f"{path}: can't be read as a vector file (export it again)") from None
+
+
+def _geojson(path: str, text: str) -> Features:
+    read = _layer(path, text.encode())
+    # GDAL skips a malformed feature without a word.
+    if len(read.geometries) < len(json.loads(text).get("features", ())):
+        raise InputError(f'{path}: not every feature has "type": "Feature" (export it again)')
+    return read
 
 
 def holds_only_vectors(path: str) -> bool:

@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
 from functools import cache, partial
 from typing import Any, TypeVar, cast
 
@@ -22,6 +22,7 @@ from pscnn_ray.store.tables import Row
 Result = TypeVar("Result")
 Worker = Callable[[Row], object]
 Fault = InputError | PassingError
+Outcomes = Generator[Fault | None, None, None]
 RETRIES = 20
 """For work whose machine is lost."""
 FAULTS_IN_A_ROW = 3
@@ -97,11 +98,13 @@ class Cluster(ExitStack):
             return
         faults: list[PassingError] = []
         in_a_row = 0
-        with self.console.bar(title) as update:
-            if self.started:
-                outcomes = _through_actors(make, parts, self.capacity)
-            else:
-                outcomes = map(partial(_attempt, make(Request(1, 0, 0, cores()))), parts)
+        outcomes = (
+            _through_actors(make, parts, self.capacity)
+            if self.started
+            else _in_this_process(make, parts)
+        )
+        # Closed here, as Ray Data hangs if it is left to stop after Ray has.
+        with self.console.bar(title) as update, closing(outcomes):
             for count, error in enumerate(outcomes, 1):
                 if isinstance(error, InputError):
                     raise error
@@ -160,6 +163,11 @@ def _attempt(work: Worker, part: Row) -> Fault | None:
     return None
 
 
+def _in_this_process(make: Callable[[Request], Worker], parts: Sequence[Row]) -> Outcomes:
+    work = make(Request(1, 0, 0, cores()))
+    return (_attempt(work, part) for part in parts)
+
+
 class _Actor:
     """Errors that users should see come back as rows, as Ray Data would bury them in its own."""
 
@@ -177,7 +185,7 @@ class _Actor:
 
 def _through_actors(
     make: Callable[[Request], Worker], parts: Sequence[Row], capacity: Capacity
-) -> Iterator[Fault | None]:
+) -> Outcomes:
     import ray.data
 
     dataset = ray.data.from_arrow(pa.Table.from_pylist(parts), override_num_blocks=len(parts))

@@ -3,11 +3,8 @@
 Ray is imported late, as it reads the settings of a private start only as it loads.
 """
 
-import signal
 import tempfile
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -109,9 +106,15 @@ def fit(
                 checkpoint_config=train.CheckpointConfig(num_to_keep=2),
             ),
         )
+        # Ray Train's own answer to Ctrl-C exits without a word, and keeps the signal for good.
+        controllers: list[Any] = []
+        trainer._register_sigint_handler = controllers.append
         try:
-            with _interruptible():
-                return cast(Result, trainer.fit().return_value)
+            return cast(Result, trainer.fit().return_value)
+        except KeyboardInterrupt:
+            for controller in controllers:  # Its workers end with it, also on a Ray that lives on.
+                ray.kill(controller)
+            raise
         except train.ControllerError as error:
             raise explained(error.controller_failure) or error from None
         except train.WorkerGroupError as error:
@@ -121,16 +124,3 @@ def fit(
                 raise fault from None
             if (failures := failures + 1) > MAX_FAILURES:
                 raise
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Ray Train answers Ctrl-C with exit code 0, as if all were done, and keeps the signal for good."""
-    handler = signal.getsignal(signal.SIGINT)
-    try:
-        yield
-    except SystemExit as ending:
-        raise (ending if ending.code else KeyboardInterrupt) from None
-    finally:
-        if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, handler)

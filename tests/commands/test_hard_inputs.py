@@ -240,11 +240,13 @@ def test_an_unknown_order_of_bands_names_the_flag_that_settles_it(mapped, tmp_pa
     assert mapped(four, bands=(3, 2, 1))["area_m2"] == pytest.approx(AREA_M2, rel=0.02)
 
 
-def test_one_tile_of_a_red_roof_is_natural_among_others(mapped, tmp_path):
-    for n in range(6):
-        save(
-            tmp_path / f"in/{n}.tif",
-            TOWN[:64, 64 * n :][:, :64] if n else np.full((64, 64, 3), (190, 80, 90), np.uint8),
-            moved(64 * n),
-        )
+def test_red_courts_are_natural_among_other_tiles(mapped, tmp_path):
+    for n in range(4):
+        courts = with_patch(TOWN[:256, :256].copy(), np.s_[: 180 * (n == 0)], (190, 105, 118))
+        save(tmp_path / f"in/{n}.tif", courts, moved(256 * n))
     assert mapped(tmp_path / "in")["rejected"] == 0
+
+
+def test_a_vrt_of_itself_says_so(mapped, tmp_path):
+    with pytest.raises(InputError, match="from itself"):
+        mapped(vrt(tmp_path / "a.vrt", [("a.vrt", (0, 0, 128, 96))], 128, 96))

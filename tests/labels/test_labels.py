@@ -208,3 +208,10 @@ def test_tiles_of_16_bits_share_one_white(tmp_path):
             (scene(64, 64, [(0, 0, 20, 20 + len(name))])[0] * (19.5 * dimmed)).astype(np.uint16),
         )
     assert {tile.source.white for tile in labels_of(tmp_path)} == {4095}
+
+
+def test_a_malformed_feature_is_not_skipped(tmp_path):
+    text = geojson((at(100, 100), 1), (at(300, 200), 0))
+    (tmp_path / "a.geojson").write_text(text.replace('"Feature"', '"feature"', 1))
+    with pytest.raises(InputError, match="not every feature"):
+        labels_of(tmp_path / "a.geojson")
