@@ -8,6 +8,7 @@ from pscnn_ray.commands.inputs import open_images
 from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store import tables
+from pscnn_ray.store.model import ENCODER, VERIFIER, files_of
 from pscnn_ray.store.run import LABELLED_TILES, Run
 
 
@@ -17,6 +18,10 @@ def with_classifier_of(run: Path, folder: Path) -> Path:
         shutil.copytree(run / name, folder / name)
     shutil.copy(run / "run.json", folder)
     tables.write(str(folder / LABELLED_TILES), [], tables.LABELLED_TILES)
+    (initial := Path(Run.open(str(folder)).initial(""))).mkdir(parents=True)
+    for name in (VERIFIER, *files_of(ENCODER)):
+        if (run / "model" / name).exists():
+            shutil.copy(run / "model" / name, initial)
     return folder
 
 
@@ -28,7 +33,7 @@ def main(stage: str, folder: str, *imagery: str) -> None:
             from pscnn_ray.training.mine import mine
 
             survey = open_images(cluster, dict.fromkeys(imagery, ""), imagery, ImageOptions())
-            run.record("mining", mine(cluster, run, survey))
+            run.record("mining", mine(cluster, run, survey, survey.among(())))
         else:
             from pscnn_ray.networks.unet import build_unet
             from pscnn_ray.training.correct import correct_labels

@@ -32,7 +32,9 @@ INTERRUPTED = 130
 """How typer exits after Ctrl-C."""
 _PATH = "An image, a folder, a glob or a list of them in a .txt file."
 Out = Annotated[str, Option(metavar="DIR", help="Where results go. The same command again resumes.")]
-ModelPath = Annotated[str, Option("--model", metavar="RUN", help="A run, or its model folder.")]
+ModelPath = Annotated[
+    str, Option("--model", metavar="RUN", help="A run, its model folder, or the ready model.")
+]
 Images = Annotated[list[str], Option(metavar="PATH", help=_PATH)]
 Truth = Annotated[
     str, Option(metavar="PATH", help="Masks named like the images, or a file of polygons.")
@@ -92,6 +94,12 @@ def train(
     ],
     out: Out,
     unlabelled: Annotated[list[str] | None, Option(metavar="PATH", help=_PATH)] = None,
+    empty: Annotated[
+        list[str] | None, Option(metavar="PATH", help="Imagery that you know has no panels.")
+    ] = None,
+    start: Annotated[
+        str | None, Option("--from", metavar="RUN|ready|scratch", help="The model to start from.")
+    ] = None,
     preset: Preset = "default",
     config: ConfigFile = None,
     settings: Settings = None,
@@ -104,18 +112,19 @@ def train(
     address: Address = None,
 ) -> None:
     """Train a model from tiles marked "panels" or "none"."""
+    settings = [*(settings or ()), *[f"start={json.dumps(start)}"] * bool(start)]
     chosen, numbers = _config(preset, config, settings), _bands(bands)
     pscnn_ray.train(
-        labels, unlabelled or (), out=_lasting(out), config=chosen, gsd=gsd, crs=crs, bands=numbers,
-        white=white, strict=strict, overwrite=overwrite, address=address,
+        labels, unlabelled or (), out=_lasting(out), config=chosen, empty=empty or (), gsd=gsd, crs=crs,
+        bands=numbers, white=white, strict=strict, overwrite=overwrite, address=address,
     )  # fmt: skip
 
 
-@app.command("map", epilog=_example("map orthophotos --model run --out city --format gpkg"))
+@app.command("map", epilog=_example("map orthophotos --out city --format gpkg"))
 def map_images(
     images: Annotated[list[str], Argument(metavar="PATH...", help=_PATH)],
-    model: ModelPath,
     out: Out,
+    model: ModelPath = "ready",
     formats: Annotated[
         list[str] | None,
         Option("--format", metavar="gpkg|geojson", help="Write this as well as GeoParquet."),
@@ -149,10 +158,10 @@ def map_images(
     epilog=_example("evaluate --model run --images test/images --truth test/masks --out scores")
 )
 def evaluate(
-    model: ModelPath,
     images: Images,
     truth: Truth,
     out: Out,
+    model: ModelPath = "ready",
     precision: Arithmetic = "auto",
     gsd: Gsd = None,
     crs: Crs = None,

@@ -96,13 +96,11 @@ class ClassifierSettings(Training):
 
 class Dinov2Settings(Section):
     weights: Weights | None = "facebook/dinov2-small"
-    """A DINOv2 model, by Hugging Face name or folder. `null` does without the networks built on it."""
+    """A DINOv2 model, by Hugging Face name or folder. With `null`, the verifier goes by colours."""
     patch_m: PositiveFloat = 1.2
     """The ground that one patch covers."""
     ask_above: Share = 0.15
     """The patch classifier is slow, so it sees only tiles that the classifier scores above this."""
-    review_steps: PositiveInt = 400
-    """Training steps of the verifier, which judges doubtful arrays in mapping."""
 
 
 class MiningSettings(Section):
@@ -134,7 +132,7 @@ class UNetSettings(Training):
     negative_share: Annotated[float, Field(ge=0, lt=1)] = 7 / 16
     """The share of a batch that has no panels. With none, a network paints the whole city."""
     augment: bool = True
-    """Flips, turns, colour jitter, edges, and small, glaring or faint arrays. The paper uses none."""
+    """Flips, turns, colour jitter, edges, JPEG, blur and resampling. The paper uses none."""
     crop_m: PositiveFloat | None = 14.4
     """Larger tiles are cropped to this, to bound a step's cost. With less, false arrays multiply."""
     averaging: Annotated[float, Field(ge=0, lt=1)] = 0.99
@@ -162,6 +160,8 @@ class CorrectionSettings(Section):
     """`paper`: the dilation's square, 3 pixels of 7.5 cm."""
     cut: Annotated[float, Field(gt=0, lt=1)] = 0.5
     """`arrays`: the probability that outlines arrays in the first round. Later ones keep its area."""
+    max_growth: Annotated[float, Field(ge=1)] = 1.1
+    """`arrays`: the first round raises its cut if the labels would grow by more than this factor."""
     support: Interval = (0.1, 0.5)
     """`arrays`: with support below the first number an array is erased; above the second, accepted."""
 
@@ -173,27 +173,34 @@ class ProposalSettings(Section):
     """The share that it must let through of the arrays that the U-Net finds in the run's tiles."""
 
 
+class VerifierSettings(Section):
+    recall: Annotated[float, Field(gt=0, le=1)] | None = 0.88
+    """Its cut keeps this share or more of the arrays in tiles marked "panels". `null` has none."""
+
+
 class MappingSettings(Section):
     threshold: Annotated[float, Field(gt=0, lt=1)] = 0.25
     """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
     min_area_m2: NonNegativeFloat = 2.0
-    """Smaller arrays are dropped."""
+    """Smaller arrays are no candidates."""
     min_confidence: Share = 0.57
-    """Arrays with a lower mean probability are dropped. Without a verifier, raise it."""
-    review_below: Share = 0.85
-    """Arrays with a lower mean probability go to the verifier, if there is one. 0 sends none."""
-    min_support: Share = 0.996
-    """Those are dropped unless it and the U-Net together give them this. It overstates their odds."""
-    shadow_below: Share = 0.7
-    """An array's fringe is cut off where it has under this share of its brightness. 0 cuts none."""
+    """Candidates with a lower mean probability are dropped, whatever their score."""
+    min_score: Share = 0.5
+    """Candidates with a lower score are dropped. The verifier's own cut is 0.5."""
 
-    def keeps(self, area_m2: float, confidence: float) -> bool:
-        return area_m2 >= self.min_area_m2 and confidence >= self.min_confidence
+    def keeps(self, area_m2: float, confidence: float, score: float = 1) -> bool:
+        return (
+            area_m2 >= self.min_area_m2 and confidence >= self.min_confidence and score >= self.min_score
+        )
 
 
 class Config(Section):
     """Every setting of a training run. Build one with `Config.preset`."""
 
+    start: Weights = "ready"
+    """What the U-Net, the proposal network and the verifier start from: `ready`, a run, or `scratch`."""
+    start_share: Annotated[float, Field(gt=0, le=1)] = 0.25
+    """A network that starts from a model's takes this share of its steps."""
     seed: NonNegativeInt = 0
     """Seeds the held-out split, the initial weights and the order of tiles."""
     resolution_m: Annotated[float, Field(ge=0.02, le=2)] = 0.15
@@ -210,6 +217,7 @@ class Config(Section):
     mapper: UNetSettings = UNetSettings()
     correction: CorrectionSettings = CorrectionSettings()
     screen: ProposalSettings = ProposalSettings()
+    verifier: VerifierSettings = VerifierSettings()
     mapping: MappingSettings = MappingSettings()
 
     @model_validator(mode="after")
@@ -220,11 +228,6 @@ class Config(Section):
         if self.mining.negative_below > self.mining.positive_above:
             raise ValueError("mining.negative_below must not exceed mining.positive_above")
         return self
-
-    @property
-    def verifies(self) -> bool:
-        """Whether the model gets a verifier."""
-        return bool(self.opinion.weights and self.mapping.review_below)
 
     @classmethod
     def preset(cls, name: str = "default", changes: Mapping[str, Any] | None = None) -> Self:

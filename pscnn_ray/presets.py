@@ -3,6 +3,7 @@
 from typing import Any
 
 _PAPER: dict[str, Any] = {
+    "start": "scratch",
     "resolution_m": 0.075,
     "classifier.backbone": "vgg16",
     "classifier.weights": "torchvision/vgg16",
@@ -40,7 +41,8 @@ _PAPER: dict[str, Any] = {
     "mapping.threshold": 0.5,
     "mapping.min_area_m2": 0.0,
     "mapping.min_confidence": 0.0,
-    "mapping.shadow_below": 0.0,
+    "mapping.min_score": 0.0,
+    "verifier.recall": None,
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -60,6 +62,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     # The default recipe with nothing to download, for the synthetic town.
     "demo": {
+        "start": "scratch",
         "resolution_m": 0.3,
         "classifier.backbone": "tiny",
         "classifier.weights": None,

@@ -127,11 +127,10 @@ def colour_model(folder, **changes):
         "checksums": {},
     } | changes
     card = {
-        "format_version": 1,
+        "format_version": 2,
         "architecture": "encoder",
         "backbone": "tiny",
         "width": 16,
-        "shadow_below": 0,
     }
     (folder / "model.json").write_text(json.dumps(card | fields))
     return folder

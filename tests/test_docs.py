@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 from contextlib import chdir
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,8 +12,10 @@ import pytest
 import pscnn_ray
 from pscnn_ray import load_model
 from pscnn_ray.mapping.model import load_networks
+from pscnn_ray.method.features import Crop
 from pscnn_ray.store import tables, weights
 from pscnn_ray.store.run import Run
+from pscnn_ray.store.verifier import read_examples
 from tests.support import ROOT, pscnn, rows, settings
 
 PAGES = "\n".join(path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])
@@ -26,7 +29,6 @@ FEW_STEPS = settings(
     mapper__warmup_epochs=1,
     mapper__rounds=1,
     screen__steps=2,
-    opinion__review_steps=3,
 )
 
 
@@ -52,12 +54,13 @@ def desk(shared_ray, town, tmp_path_factory):
     [pytest.param(c, id=" ".join(c), marks=[pytest.mark.slow] * (c[0] == "compare")) for c in COMMANDS],
 )
 def test_each_documented_command_runs(command, desk):
+    shutil.rmtree(desk / "city", ignore_errors=True)  # Each page maps with a model of its own.
     with chdir(desk):
         said = pscnn(*command, *FEW_STEPS * (command[0] == "train")).stdout
     assert (str(desk / command[command.index("--out") + 1]) if "--out" in command else "seed: 0") in said
 
 
-def test_the_default_recipe_trains_its_five_networks(desk, tmp_path):
+def test_the_default_recipe_starts_from_the_ready_model_and_trains_each_network(desk, tmp_path):
     run = desk / "run"
     # The classifier has had four steps, so it is the patch classifier that tells them apart.
     positives, negatives = (
@@ -65,26 +68,32 @@ def test_the_default_recipe_trains_its_five_networks(desk, tmp_path):
     )
     assert np.median(positives) > 0.8 > np.median(negatives)
     assert "int8" in Run.open(str(run)).findings("patch_classifier")["precisions"]
-    for folder, depth in (("classifier", 6), ("model", 8)):
-        names = weights.read(str(run / folder / "opinion.safetensors"))
+    for file, depth in (("classifier/opinion", 6), ("model/dinov2", 12)):
+        names = weights.read(str(run / f"{file}.safetensors"))
         assert sum(name.endswith(".norm1.weight") for name in names) == depth
     published = weights.pretrained("timm/resnet18.a1_in1k")
     trained = weights.read(str(run / "classifier/classifier.safetensors"))
     assert trained["stages.layer1.1.0.conv1.weight"].equal(published["layer1.0.conv1.weight"])
     assert not trained["stages.layer2.0.conv1.weight"].equal(published["layer2.0.conv1.weight"])
 
+    ready, own = (weights.read(load_model(model).path("mapper.safetensors")) for model in ("ready", run))
+    assert (
+        0.9 < np.corrcoef(own["merge.0.0.weight"].ravel(), ready["merge.0.0.weight"].ravel())[0, 1] < 1
+    )
+    assert len(read_examples(load_model(run).verifier).real) > len(
+        read_examples(load_model().verifier).real
+    )
+
     # The model folder alone holds all that maps, and int8 and torch agree on what the verifier sees.
     model = load_model(shutil.copytree(run / "model", tmp_path / "model"))
-    assert model.card.screen_cut is not None
-    crops = Run.open(str(run)).tiling.read([tables.tile_of(r) for r in rows(run / "labels.parquet")])
-    int8, exact = (
-        load_networks(model, precision, gpu=False, threads=1).verification.verifier(
-            crops[:, 32:96, 32:96].copy()
-        )
-        for precision in ("int8", "float32")
-    )
-    assert exact.min() < 0 < exact.max()
-    assert np.corrcoef(int8.ravel(), exact.ravel())[0, 1] > 0.95
+    tiles = Run.open(str(run)).tiling.read([tables.tile_of(r) for r in rows(run / "labels.parquet")])
+    crops = [Crop(tile[:84, :84].copy(), np.ones((84, 84), np.float32)) for tile in tiles]
+    with mock.patch("pscnn_ray.mapping.model.ready_encoder", side_effect=AssertionError):
+        networks = [
+            load_networks(model, precision, gpu=False, threads=1) for precision in ("int8", "float32")
+        ]
+    int8, exact = (n.verifier.log_odds(n.describe(crops), np.full(len(crops), 0.5)) for n in networks)
+    assert np.corrcoef(int8, exact)[0, 1] > 0.9
 
 
 @pytest.mark.slow

@@ -56,7 +56,7 @@ def compare(
         cases, options = cases_of(survey, truth), MapOptions(probabilities=True)
         stages: Stages = {}
         for name, model in models.items():
-            stages |= map_stages(survey, model.card, options, within=f"methods/{name}/")
+            stages |= map_stages(survey, model, options, within=f"methods/{name}/")
         stages["baselines"] = Stage(
             recipe=stages["methods/PS-CNNLC/masks"].recipe,
             files=[
@@ -72,7 +72,7 @@ def compare(
             *inputs_of(survey, cases, truth),
         ]
         output = Output(out, "compare", stages | SCORES, inputs, cluster.console.say)
-        with output.held(overwrite, Version1.of_map("compare", survey, models["PS-CNNLC"].card)):
+        with output.held(overwrite, Version1.of_map("compare", survey, models["PS-CNNLC"].version_1)):
             output.discard(SCORES)
             for name, model in models.items():
                 summary = make_map(cluster, output, survey, model, options, strict, f"methods/{name}/")

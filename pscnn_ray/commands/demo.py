@@ -37,7 +37,6 @@ def demo(out: str, overwrite: bool, address: str | None) -> None:
     )
     console.say(
         f"\nResults are in {out}: open map/report.html in a browser, or map/installations.gpkg in QGIS."
-        '\nNext, mark tiles or points of your imagery "panels" or "none" (docs/labels.md), and run:\n'
-        "  pscnn train --labels labels.csv --unlabelled orthophotos --out run\n"
-        "  pscnn map orthophotos --model run --out city --format gpkg"
+        "\nNext, map your own imagery with the ready model, which needs no labels:\n"
+        "  pscnn map orthophotos --out city --format gpkg"
     )

@@ -18,6 +18,7 @@ from pscnn_ray.mapping.stages import map_stages, names_of
 from pscnn_ray.report.scores import write_scores_report
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.model import READY
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.stages import Stage
 from pscnn_ray.store.versions import write_versioned
@@ -28,7 +29,7 @@ SCORES = {"scores": Stage(recipe={}, files=["metrics.json", "report.html"])}
 
 def evaluate(
     *,
-    model: files.PathLike | Model,
+    model: files.PathLike | Model = READY,
     images: files.PathLike | Iterable[files.PathLike],
     truth: files.PathLike,
     out: files.PathLike,
@@ -46,10 +47,10 @@ def evaluate(
     options = MapOptions(precision=precision, probabilities=True)
     paths, truth, out = files.resolve_all(images), files.resolve(truth), files.resolve(out)
     model = model if isinstance(model, Model) else load_model(model)
-    with Cluster(address, out, [model.folder, truth, *paths]) as cluster:
+    with Cluster(address, out, [*model.files, truth, *paths]) as cluster:
         survey = survey_images(cluster, paths, reading, model, strict)
         cases = cases_of(survey, truth)
-        stages = map_stages(survey, model.card, options) | SCORES
+        stages = map_stages(survey, model, options) | SCORES
         output = Output(
             out,
             "evaluate",
@@ -57,7 +58,7 @@ def evaluate(
             [*model.files, *inputs_of(survey, cases, truth)],
             cluster.console.say,
         )
-        with output.held(overwrite, Version1.of_map("evaluate", survey, model.card)):
+        with output.held(overwrite, Version1.of_map("evaluate", survey, model.version_1)):
             output.discard(SCORES)
             summary = make_map(cluster, output, survey, model, options, strict)
             cases = without_rejected(cases, summary)

@@ -25,6 +25,7 @@ from pscnn_ray.report.map import write_map_report
 from pscnn_ray.report.overview import write_overview
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.model import ENCODER, READY, files_of
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import window_of
@@ -34,7 +35,7 @@ from pscnn_ray.store.versions import read_versioned, write_versioned
 def map_images(
     images: files.PathLike | Iterable[files.PathLike],
     *,
-    model: files.PathLike | Model,
+    model: files.PathLike | Model = READY,
     out: files.PathLike,
     gsd: float | None = None,
     crs: str | None = None,
@@ -63,7 +64,7 @@ def map_images(
     )
     paths, out = files.resolve_all(images), files.resolve(out)
     model = model if isinstance(model, Model) else load_model(model)
-    with Cluster(address, out, [model.folder, *paths]) as cluster:
+    with Cluster(address, out, [*model.files, *paths]) as cluster:
         survey = survey_images(cluster, paths, reading, model, strict)
         _require_one_view_of_the_ground(survey)
         if "geojson" in options.formats and not any(source.grid.crs for source in survey.sources):
@@ -71,9 +72,9 @@ def map_images(
                 f"{survey.sources[0].path}: has no georeference, and GeoJSON holds only degrees "
                 "(use --format gpkg)"
             )
-        stages = map_stages(survey, model.card, options, report=True)
+        stages = map_stages(survey, model, options, report=True)
         output = Output(out, "map", stages, [*model.files, *paths, *survey.files], cluster.console.say)
-        with output.held(overwrite, Version1.of_map("map", survey, model.card)):
+        with output.held(overwrite, Version1.of_map("map", survey, model.version_1)):
             summary = make_map(cluster, output, survey, model, options, strict)
         left_out = f"; {counted(summary['rejected'], 'file')} rejected" if summary["rejected"] else ""
         cluster.console.say(
@@ -104,6 +105,9 @@ def make_map(
     if not output.done(masks) or not (output.done(tables) or output.done(join)):
         parts = plan(survey, model.card.resolution_m)
         if not output.done(outlines):
+            if model.card.features == "dinov2":
+                with cluster.console.bar("Fetching DINOv2"):  # Here, before every worker would.
+                    model.encoder(files_of(ENCODER)[1])
             with output.making(networks), output.making(outlines):
                 find_outlines(cluster, model, options, stored, parts)
         cluster.start_for(pixels_in(parts), STORED_PIXELS_WITHOUT_RAY)
@@ -111,7 +115,7 @@ def make_map(
         sources = [source for source in survey.sources if source.path not in facts["rejected"]]
         if not output.done(join):
             with output.making(join):
-                join_pieces(cluster, Joiner(stored, sources, parts, model.card, facts["crs"]), parts)
+                join_pieces(cluster, Joiner(stored, sources, parts, model, facts["crs"]), parts)
                 write_overview(stored, survey, sources)
                 write_versioned(stored.facts, facts)
         require_readable(facts["rejected"], strict or not sources)

@@ -30,6 +30,7 @@ def train(
     *,
     out: files.PathLike,
     config: Config | None = None,
+    empty: files.PathLike | Iterable[files.PathLike] = (),
     gsd: float | None = None,
     crs: str | None = None,
     bands: tuple[int, int, int] | None = None,
@@ -40,36 +41,50 @@ def train(
 ) -> Model:
     """Train a model from tiles marked "panels" or "none". The same call again resumes.
 
-    The arguments are those of `pscnn train`. Bad input raises `InputError`.
+    The arguments are those of `pscnn train`, whose `--from` is the setting `start`.
+    Bad input raises `InputError`.
     """
     options = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
     labels, paths, out = files.resolve(labels), files.resolve_all(unlabelled), files.resolve(out)
     config = config or Config()
-    with Cluster(address, out, [labels, *paths]) as cluster:
+    bare = files.resolve_all(empty)
+    start = None if config.start == "scratch" else load_model(config.start)
+    with Cluster(address, out, [labels, *paths, *bare]) as cluster:
         console = cluster.console
-        labelled, everything, imagery = _read_inputs(cluster, labels, paths, options, config, strict)
+        labelled, everything, imagery = _read_inputs(
+            cluster, labels, [*paths, *bare], options, config, strict
+        )
+        known = find_images(bare).keys()
+        searched, without = imagery.among(imagery.stamps.keys() - known), imagery.among(known)
         run, answers = new_run(out, config, labelled), {row.tile: row.label for row in labelled}
         stages = run_stages(
             config,
             files.digest(
                 (row.tile.id, row.tile.source.to_json(), row.label, row.content) for row in labelled
             ),
-            imagery.digest,
+            searched.digest + without.digest,
+            files.digest([start.card.checksums]) if start else "",
         )
         weights = [
             files.resolve(path) for path in (config.classifier.weights, config.opinion.weights) if path
         ]
-        output = Output(out, "train", stages, [labels, *paths, *weights, *everything.files], console.say)
+        output = Output(
+            out,
+            "train",
+            stages,
+            [labels, *paths, *weights, *(start.files if start else ()), *everything.files],
+            console.say,
+        )
         with output.held(overwrite, Version1.of_run(answers, imagery.sources, everything.stamps)):
             _describe(console, labelled)
             warn_if_coarse(console, imagery.sources, run.gsd)
             console.warn_of_rejected(imagery.rejected)
-            prepare(console, output, run, labelled)
+            prepare(console, output, run, labelled, start)
             # These import torch, which bad input never waits for.
             from pscnn_ray.training.flowchart import flowchart
             from pscnn_ray.training.runner import Runner
 
-            flowchart(Runner(cluster, output, run, strict), imagery)
+            flowchart(Runner(cluster, output, run, strict), searched, without)
             output.discard(["pretrained"])
             if not output.done("report"):
                 with output.making("report"), console.bar("Writing the report"):

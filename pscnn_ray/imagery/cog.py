@@ -11,7 +11,7 @@ from rasterio.windows import Window
 from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.errors import PassingError
-from pscnn_ray.imagery.gdal import GDAL_ERRORS, SETTINGS
+from pscnn_ray.imagery.gdal import GDAL_ERRORS, environment
 from pscnn_ray.imagery.grid import IDENTITY, Grid
 
 
@@ -30,7 +30,7 @@ def write_cog(
         if sparse
         else {"compress": "zstd", "zstd_level": 1}
     )
-    with files.writing(path) as draft, rasterio.Env(**SETTINGS):
+    with files.writing(path) as draft, environment():
         # GDAL makes this format only by copying a finished raster.
         plain = draft if sparse else os.path.join(os.path.dirname(draft), ".plain.tif")
         try:

@@ -3,13 +3,14 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, cast
 
 import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.abc import FileContainer
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.session import DummySession
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError, PassingError
@@ -102,6 +103,11 @@ class _Bucket(FileContainer):  # type: ignore[misc]
         raise PermissionError(path)
 
 
+def environment() -> AbstractContextManager[object]:
+    """With AWS keys around, rasterio would start a boto3 session for every file, local ones too."""
+    return cast(AbstractContextManager[object], rasterio.Env(session=DummySession(), **SETTINGS))
+
+
 @contextmanager
 def opened(path: str) -> Iterator[Dataset]:
     """The dataset is for the calling thread alone."""
@@ -109,7 +115,7 @@ def opened(path: str) -> Iterator[Dataset]:
     opener = _Bucket(path) if files.is_remote(path) else None
     try:
         with (
-            rasterio.Env(**SETTINGS),
+            environment(),
             rasterio.open(path.removeprefix("s3://"), opener=opener) as dataset,
         ):
             yield dataset

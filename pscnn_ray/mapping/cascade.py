@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from pscnn_ray.arrays import STRIDE, Array, Predict, Region, resize, round_up, to_probabilities
-from pscnn_ray.method.views import north_up, unview, view
+from pscnn_ray.method.views import north_up, unview
 
 PROPOSAL_SHRINK = 2
 """It sees imagery this much coarser. One of its cells is `STRIDE` of the U-Net's pixels."""
@@ -17,12 +17,7 @@ HALF_CELL = STRIDE // 2
 MARGIN_HALF_CELLS = 4
 """Context around a candidate. With less, the U-Net's outlines get worse."""
 SURE_LOG_ODDS = 3
-"""Where a proposal is weaker, the U-Net first takes a cheap glance, with little context."""
-GLANCE_HALF_CELLS = 1
-GLANCE_PROBABILITY = 180
-"""A cell in which the glance finds no probability above this, as a byte, is left at that."""
-GLANCE_VIEW = 1
-"""Turned by half, the glance makes other mistakes than the full look, so the two are averaged."""
+"""Of weaker proposals, only the peaks are looked at."""
 FOLLOWED_SHARE = 0.25
 """Of a cell, to be panel."""
 CROP_CELLS = 40
@@ -55,7 +50,7 @@ class Cascade:
             small = resize(pixels, height // PROPOSAL_SHRINK, width // PROPOSAL_SHRINK)
             probabilities = self._map_flagged(enlarged, wanted, self.proposal(_framed(small)[None])[0])
         else:
-            probabilities = self._map(enlarged, wanted, MARGIN_HALF_CELLS)
+            probabilities = self._map(enlarged, wanted)
         probabilities = resize(
             probabilities[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *skipped.shape
         )
@@ -66,34 +61,27 @@ class Cascade:
         flagged = cells & (proposed > self.proposal_cut)
         sure = flagged & (proposed > SURE_LOG_ODDS)
         highest_near = cv2.dilate(np.where(flagged, proposed, -np.inf), np.ones((3, 3)))
-        doubtful = flagged & ~sure & (proposed == highest_near)
-        glances = _by_cell(self._map(pixels, doubtful, GLANCE_HALF_CELLS, GLANCE_VIEW))
-        passed = np.zeros_like(doubtful)
-        passed[doubtful] = glances[doubtful].max((1, 2)) > GLANCE_PROBABILITY
-        probabilities = self._follow(pixels, sure | passed, flagged)
-        looks = _by_cell(probabilities)
-        looks[passed] = (looks[passed].astype(np.uint16) + glances[passed]) // 2
-        return probabilities
+        return self._follow(pixels, sure | (flagged & (proposed == highest_near)), flagged)
 
     def _follow(self, pixels: "_Enlarged", wanted: Array, flagged: Array) -> Array:
         """Map the wanted cells, and go on through flagged ones where an array reaches a crop's rim."""
-        probabilities = self._map(pixels, wanted, MARGIN_HALF_CELLS)
+        probabilities = self._map(pixels, wanted)
         while True:
             rim = flagged & (_widen(wanted, 1) == 0)
             rim[rim] = (_by_cell(probabilities)[rim] > 128).mean((1, 2)) > FOLLOWED_SHARE
             if not rim.any():
                 return probabilities
-            np.maximum(probabilities, self._map(pixels, rim, MARGIN_HALF_CELLS), out=probabilities)
+            np.maximum(probabilities, self._map(pixels, rim), out=probabilities)
             wanted = wanted | rim
 
-    def _map(self, pixels: "_Enlarged", wanted: Array, margin: int, turn: int = 0) -> Array:
+    def _map(self, pixels: "_Enlarged", wanted: Array) -> Array:
         probabilities = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)
         by_shape = defaultdict(list)
-        for seen, kept in _crops(wanted, margin):
+        for seen, kept in _crops(wanted):
             by_shape[probabilities[seen].shape].append((seen, kept))
         for crops in by_shape.values():
-            batch = view(np.stack([pixels[seen] for seen, _ in crops]), turn)
-            results = unview(to_probabilities(self.unet(batch)), turn)
+            batch = np.stack([pixels[seen] for seen, _ in crops])
+            results = to_probabilities(self.unet(batch))
             for (seen, kept), result in zip(crops, results, strict=True):
                 np.maximum(probabilities[seen][kept], result[kept], out=probabilities[seen][kept])
         return probabilities
@@ -147,12 +135,12 @@ def _widen(cells: Array, by: int) -> Array:
     return cv2.dilate(cells.astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8))
 
 
-def _crops(wanted: Array, margin: int) -> Iterator[tuple[Region, Region]]:
+def _crops(wanted: Array) -> Iterator[tuple[Region, Region]]:
     """For each crop, what the U-Net sees, and which part of that is kept.
 
     Neighbours share a box. Crops of their own are fewer pixels, but their edges make false arrays.
     """
-    halves = _widen(wanted.repeat(2, 0).repeat(2, 1), margin)
+    halves = _widen(wanted.repeat(2, 0).repeat(2, 1), MARGIN_HALF_CELLS)
     _, _, boxes, _ = cv2.connectedComponentsWithStats(halves, connectivity=4)
     for left, top, width, height, _ in (boxes[1:] * HALF_CELL).tolist():
         for (rows, kept_rows), (columns, kept_columns) in product(

@@ -1,4 +1,4 @@
-"""Actors stream blocks through the model, and keep its probabilities and the outlines in them."""
+"""Actors stream blocks through the model, and keep its probabilities and the arrays in them."""
 
 import zlib
 from dataclasses import dataclass
@@ -6,10 +6,11 @@ from functools import partial
 
 import cv2
 import numpy as np
+import shapely
 from rasterio.windows import Window
 
 from pscnn_ray import files
-from pscnn_ray.arrays import STRIDE, Array, resize
+from pscnn_ray.arrays import STRIDE, Array, Region, resize
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.tiles import Tile
@@ -119,8 +120,8 @@ class Finder:
         skipped[inner] = missing[inner]
         image = pixels, skipped, source.grid.steps(centre)
         known = known or self.networks.cascade(*image).tobytes()
-        refined = self.networks.refined(np.frombuffer(known, np.uint8).reshape(missing.shape), *image)
-        probabilities, missing = refined[inner].copy(), missing[inner]
+        probabilities = np.frombuffer(known, np.uint8).reshape(missing.shape)[inner].copy()
+        missing = missing[inner]
         about: Row = {}
         if absent := np.count_nonzero(missing):
             probabilities[missing] = 0
@@ -131,13 +132,35 @@ class Finder:
         about["precision"] = self.networks.precision
         about["ground_m2"] = (area(window) - absent) * source.grid.pixel_area_m2(centre)
         about["thumbnail"] = _thumbnail(pixels[inner], self.job.thumbnail_m / source.pixel_m[0])
-        pieces = [
-            {"source": source.path, "outline": outline.wkb, "confidence": confidence}
-            for outline, confidence in find_arrays(
-                probabilities, self.job.model.card.threshold, (left, top)
-            )
+        return known, self._pieces(block, pixels, inner, probabilities, image[2]), about
+
+    def _pieces(
+        self, block: Tile, pixels: Array, inner: Region, probabilities: Array, steps: Array
+    ) -> list[Row]:
+        card, (left, top, width, height) = self.networks.card, block.window.flatten()
+        # A speck at the block's edge may be part of more. The margin covers the ellipsoid's stretch.
+        fewest = 0.98 * card.min_area_m2 / abs(np.linalg.det(steps))
+        whole = shapely.box(left, top, left + width, top + height)
+        found = [
+            array
+            for array in find_arrays(probabilities, card.threshold, (left, top))
+            if array.outline.area >= fewest or not whole.contains_properly(array.outline)
         ]
-        return known, pieces, about
+        places = [(_shifted(array.box, inner), array.inside) for array in found]
+        return [
+            {
+                "source": block.source.path,
+                "outline": array.outline.wkb,
+                "confidence": array.confidence,
+                "features": own.tobytes(),
+            }
+            for array, own in zip(found, self.networks.features(pixels, places, steps), strict=True)
+        ]
+
+
+def _shifted(box: Region, by: Region) -> Region:
+    rows, columns = (slice(a.start + b.start, a.stop + b.start) for a, b in zip(box, by, strict=True))
+    return rows, columns
 
 
 def _thumbnail(pixels: Array, shrink: float) -> bytes:

@@ -1,4 +1,4 @@
-"""Pieces that touch, across windows and files, become one installation.
+"""Pieces that touch, across windows and files, become one candidate, which is kept or not.
 
 Each part reads its neighbours' pieces as far as its own arrays reach, so no process sees them all.
 """
@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from pscnn_ray.config import MappingSettings
+from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.source import Source
+from pscnn_ray.mapping.model import Model, scores_of
 from pscnn_ray.mapping.pieces import multipolygons, reach_of, smoothed, touching, unite
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store.parts import Part, Parts
 from pscnn_ray.store.tables import Row
+from pscnn_ray.store.verifier import read_verifier
 
 
 class Piece(NamedTuple):
@@ -26,6 +28,7 @@ class Piece(NamedTuple):
     source: Source
     outline: shapely.Geometry
     confidence: float
+    features: Array
 
 
 Placed = dict[str, list[tuple[Piece, shapely.Geometry]]]
@@ -67,11 +70,12 @@ class Joiner:
         stored: Parts,
         sources: Sequence[Source],
         parts: Sequence[Part],
-        rule: MappingSettings,
+        model: Model,
         crs: str | None,
     ) -> None:
         """Pieces of files that are not among `sources` are left out."""
-        self.stored, self.rule, self.crs = stored, rule, crs
+        self.stored, self.rule, self.crs = stored, model.card, crs
+        self.verifier = read_verifier(model.verifier) if model.verifier else None
         self.sources = {source.path: source for source in sources}
         self.neighbours = Neighbours(parts)
 
@@ -81,7 +85,15 @@ class Joiner:
         outlines = shapely.from_wkb([row["outline"] for row in rows])
         for n, (row, outline) in enumerate(zip(rows, outlines, strict=True)):
             if source := self.sources.get(row["source"]):
-                by_source[source.path].append(Piece((part, n), source, outline, row["confidence"]))
+                by_source[source.path].append(
+                    Piece(
+                        (part, n),
+                        source,
+                        outline,
+                        row["confidence"],
+                        np.frombuffer(row["features"], np.float16),
+                    )
+                )
         pieces: Placed = defaultdict(list)
         for path, own in by_source.items():
             source = self.sources[path]
@@ -120,19 +132,20 @@ class Joiner:
             for group in self._groups(part, world, pieces_of):
                 whole = _joined(group)
                 by_source[whole.source].append((whole, group))
-        kept, installations = [], []
+        kept, candidates = [], []
         for source, joined in by_source.items():
-            rows = self._installations(source, [whole for whole, _ in joined])
+            rows = self._candidates(source, [whole for whole, _ in joined])
             for row, (whole, group) in zip(rows, joined, strict=True):
-                if self.rule.keeps(row["area_m2"], row["confidence"]):
-                    kept += [piece for piece in group if piece.key[0] == part]
-                    installations += [row] if whole.key[0] == part else []
+                row["kept"] = self.rule.keeps(row["area_m2"], row["confidence"], row["score"])
+                kept += [piece for piece in group if row["kept"] and piece.key[0] == part]
+                if whole.key[0] == part and row["area_m2"] >= self.rule.min_area_m2:
+                    candidates.append(row)
         outlines = shapely.to_wkb([piece.outline for piece in kept])
         rows = [{"source": p.source.path, "outline": wkb} for p, wkb in zip(kept, outlines, strict=True)]
         self.stored.write("kept", part, rows)
-        self.stored.write("installations", part, installations)
+        self.stored.write("candidates", part, candidates)
 
-    def _installations(self, source: Source, wholes: Sequence[Piece]) -> list[Row]:
+    def _candidates(self, source: Source, wholes: Sequence[Piece]) -> list[Row]:
         """All at once, as a call to shapely costs more than its work on one outline."""
         grid, outlines = source.grid, np.array([whole.outline for whole in wholes])
         centres = shapely.get_coordinates(shapely.centroid(outlines))
@@ -146,7 +159,9 @@ class Joiner:
             "geometry": shapely.to_wkb(multipolygons(smooth, grid, self.crs)),
             "outline": shapely.to_wkb(smooth),
             "area_m2": (shapely.area(outlines) * grid.pixel_areas_m2(centres)).tolist(),
-            "confidence": [whole.confidence for whole in wholes],
+            "confidence": (confidence := [whole.confidence for whole in wholes]),
+            "score": scores_of(self.verifier, [whole.features for whole in wholes], confidence),
+            "features": [whole.features.tobytes() for whole in wholes],
         }
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
@@ -163,7 +178,8 @@ def _joined(group: Sequence[Piece]) -> Piece:
     source = shares.most_common(1)[0][0]
     ordered = sorted(group, key=lambda piece: piece.source != source)
     outline = unite([(piece.source.grid, piece.outline) for piece in ordered])
-    return Piece(group[0].key, source, outline, confidence)
+    features = np.average([piece.features for piece in group], 0, areas).astype(np.float16)
+    return Piece(group[0].key, source, outline, confidence, features)
 
 
 def _settle_all(parts: Sequence[int], joiner: Joiner) -> None:

@@ -1,20 +1,34 @@
-"""A trained model, ready to turn pixels into probabilities."""
+"""A trained model, ready to turn pixels into candidates."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pscnn_ray import files
-from pscnn_ray.arrays import Array, Predict
+from pscnn_ray.arrays import Array, Predict, Region, arrays_in
 from pscnn_ray.config import Precision
 from pscnn_ray.errors import InputError
 from pscnn_ray.mapping.cascade import Cascade
-from pscnn_ray.mapping.shadows import trim_shadows
-from pscnn_ray.mapping.verification import Verification
-from pscnn_ray.method.views import north_up, unview
+from pscnn_ray.method.features import CROP_PIXELS, Crop, Describe, by_colours, by_dinov2, crop_around
+from pscnn_ray.method.verifier import Verifier
+from pscnn_ray.method.views import north_up
 from pscnn_ray.networks.onnx import OnnxNetwork
-from pscnn_ray.store.model import PROPOSAL, UNET, VERIFIER, Card, read_model
+from pscnn_ray.store.encoder import ready_encoder
+from pscnn_ray.store.model import (
+    ENCODER,
+    PROPOSAL,
+    READY,
+    UNET,
+    VERIFIER,
+    Card,
+    files_of,
+    located,
+    read_model,
+)
+from pscnn_ray.store.verifier import read_verifier
 
 
 @dataclass(frozen=True)
@@ -23,93 +37,154 @@ class Model:
 
     folder: str
     card: Card
+    version_1: str = ""
+    """Its digest, if it was stored in that format."""
+
+    def path(self, name: str) -> str:
+        return f"{located(self.folder)}/{name}"
 
     @property
     def files(self) -> list[str]:
-        return [f"{self.folder}/{name}" for name in ("model.json", *self.card.checksums)]
+        """The user's own, which a cluster must be able to read."""
+        return (
+            [] if self.folder == READY else [self.path(n) for n in ("model.json", *self.card.checksums)]
+        )
+
+    @property
+    def verifier(self) -> str | None:
+        if VERIFIER in self.card.checksums:
+            return self.path(VERIFIER)
+        return f"{located(READY)}/{VERIFIER}" if self.card.features == "dinov2" else None
+
+    def encoder(self, name: str) -> str:
+        return self.path(name) if name in self.card.checksums else f"{ready_encoder()}/{name}"
 
     def predict(self, pixels: Array, gsd: float | None = None) -> Array:
-        """Each pixel's probability of being panel, for a uint8 image shaped (H, W, 3)."""
+        """Each pixel's probability of being panel, for a uint8 image shaped (H, W, 3).
+
+        Arrays that a map would not keep are scaled to under the threshold.
+        """
         if pixels.dtype != np.uint8 or pixels.ndim != 3 or pixels.shape[2] != 3:
             raise InputError(f"pixels are {pixels.dtype} {pixels.shape} (give uint8 shaped (H, W, 3))")
         networks = load_networks(self, "auto", gpu=False, threads=0)
         return networks.predict(pixels, gsd or self.card.training_gsd).astype(np.float32) / 255
 
 
-def load_model(path: files.PathLike) -> Model:
-    """Open a model folder, or the run that holds one. Nothing in it is run as code."""
+def load_model(path: files.PathLike = READY) -> Model:
+    """Open a model folder, the run that holds one, or the ready model. Nothing in it is run as code."""
     return Model(*read_model(path))
+
+
+def scores_of(
+    verifier: Verifier | None, features: Sequence[Array], confidence: Sequence[float]
+) -> list[float]:
+    """With no verifier, the U-Net's word stands."""
+    if verifier is None or not features:
+        return list(confidence)
+    return list(verifier.score(np.array(features), np.array(confidence)).tolist())
 
 
 class Networks(NamedTuple):
     card: Card
     cascade: Cascade
-    verification: Verification | None
+    describe: Describe
+    verifier: Verifier | None
     precision: str
 
-    def refined(self, probabilities: Array, pixels: Array, skipped: Array, steps: Array) -> Array:
-        """The cascade's probabilities, less the arrays that fail verification and their shadows."""
-        turn, pixel_m, (probabilities, pixels, skipped) = north_up(steps, probabilities, pixels, skipped)
-        if self.verification:
-            probabilities = self.verification(pixels, probabilities, skipped, pixel_m)
-        if self.card.shadow_below:
-            probabilities = trim_shadows(pixels, probabilities, self.card, pixel_m)
-        return np.asarray(unview(probabilities[None], turn)[0])
+    def features(
+        self, pixels: Array, arrays: Sequence[tuple[Region, Array]], steps: Array
+    ) -> list[Array]:
+        """Of arrays that are each a box and their mask in it."""
+        pixel_m = np.linalg.norm(steps, axis=1)[::-1]
+        crops = [Crop(*north_up(steps, *crop_around(pixels, *array, pixel_m))[2]) for array in arrays]
+        return list(self.describe(crops)) if crops else []
 
     def predict(self, pixels: Array, gsd: float) -> Array:
         """Probabilities as bytes, for a whole image with north at its top."""
-        image = pixels, np.zeros(pixels.shape[:2], bool), np.diag([gsd, -gsd])
-        return self.refined(self.cascade(*image), *image)
+        card, steps = self.card, np.diag([gsd, -gsd])
+        probabilities = self.cascade(pixels, np.zeros(pixels.shape[:2], bool), steps).copy()
+        arrays = list(arrays_in(probabilities, card.threshold))
+        features = self.features(pixels, [array[:2] for array in arrays], steps)
+        scores = scores_of(self.verifier, features, [confidence for *_, confidence in arrays])
+        for (box, inside, confidence), score in zip(arrays, scores, strict=True):
+            if not card.keeps(inside.sum() * gsd**2, confidence, score):
+                probabilities[box][inside] = probabilities[box][inside] * card.threshold
+        return probabilities
 
 
 def load_networks(model: Model, precision: Precision, gpu: bool, threads: int) -> Networks:
     """0 threads is one for each core."""
     card = model.card
-
-    def load(name: str, agreed: tuple[str, ...]) -> tuple[Predict, str]:
-        int8 = f"{model.folder}/{name}.int8.onnx"
-        has_int8 = files.exists(int8)
-        if precision == "int8" and not has_int8:
-            raise InputError(f"{model.folder}: has no int8 networks (choose another --precision)")
-        if precision == "int8" or (precision == "auto" and has_int8 and "int8" in agreed and not gpu):
-            return OnnxNetwork(files.read(int8), threads), "int8"
-        return _in_torch(model, name, precision, agreed, gpu, threads)
-
-    unet, used = load(UNET, card.precisions)
+    load = partial(
+        _load, model.path, precision=precision, agreed=card.precisions, gpu=gpu, threads=threads
+    )
+    unet, used = load(UNET, partial(_unet, card))
     # The proposal network only points, so it follows the U-Net's precision unchecked.
-    proposal = None if card.screen_cut is None else load(PROPOSAL, card.precisions)[0]
-    verification = None
-    if asked := card.review:
-        verification = Verification(
-            load(VERIFIER, asked.precisions)[0], asked.crop_m, card, asked.near_m
-        )
+    proposal = None if card.screen_cut is None else load(PROPOSAL, partial(_proposal, card))[0]
     cascade = Cascade(unet, proposal, card.screen_cut or 0.0, card.resolution_m)
-    return Networks(card, cascade, verification, used)
+    describe = load_features(
+        model.encoder if card.features == "dinov2" else None, precision, gpu, threads
+    )
+    return Networks(
+        card, cascade, describe, read_verifier(model.verifier) if model.verifier else None, used
+    )
 
 
-def _in_torch(
-    model: Model, name: str, precision: str, agreed: tuple[str, ...], gpu: bool, threads: int
+def load_features(
+    encoder: Callable[[str], str] | None, precision: Precision, gpu: bool, threads: int
+) -> Describe:
+    """`encoder` gives the paths of DINOv2's files. A verifier learns from the features of int8."""
+    if encoder is None:
+        return by_colours
+    return by_dinov2(_load(encoder, ENCODER, _encoder, precision, ("int8",), gpu, threads)[0])
+
+
+def _load(
+    path_of: Callable[[str], str],
+    name: str,
+    build: Callable[[Any], Any],
+    precision: Precision,
+    agreed: tuple[str, ...],
+    gpu: bool,
+    threads: int,
 ) -> tuple[Predict, str]:
+    exact, int8 = map(path_of, files_of(name))
+    if precision == "int8" or (
+        precision == "auto" and "int8" in agreed and not gpu and files.exists(int8)
+    ):
+        if not files.exists(int8):
+            raise InputError(f"{int8}: is missing (copy the model again, or choose another --precision)")
+        return OnnxNetwork(files.read(int8), threads), "int8"
+
     import torch  # Seconds to import, which mapping in int8 never pays.
 
     from pscnn_ray.networks.devices import Batched, checked_dtype, name_of
-    from pscnn_ray.networks.proposal import ProposalNetwork
-    from pscnn_ray.networks.unet import build_unet
     from pscnn_ray.store import weights
 
-    card, device = model.card, torch.device("cuda" if gpu else "cpu")
+    device = torch.device("cuda" if gpu else "cpu")
     if threads:
         torch.set_num_threads(threads)
     dtype = checked_dtype(device, agreed) if precision == "auto" else getattr(torch, precision)
-    path = f"{model.folder}/{name}.safetensors"
-    network: torch.nn.Module
-    if name == VERIFIER and card.review:
-        network = weights.read_patch_classifier(path, card.review.patches).to(device)
-    else:
-        network = (
-            ProposalNetwork(card.backbone)
-            if name == PROPOSAL
-            else build_unet(card.architecture, card.backbone, card.width)
-        )
-        weights.restore(network, path, device)
-    return Batched(network, device, dtype), name_of(dtype)
+    return Batched(weights.place(build(weights.read(exact)), device).eval(), device, dtype), name_of(
+        dtype
+    )
+
+
+def _unet(card: Card, state: Any) -> Any:
+    from pscnn_ray.networks.unet import build_unet
+
+    (network := build_unet(card.architecture, card.backbone, card.width)).load_state_dict(state)
+    return network
+
+
+def _proposal(card: Card, state: Any) -> Any:
+    from pscnn_ray.networks.proposal import ProposalNetwork
+
+    (network := ProposalNetwork(card.backbone)).load_state_dict(state)
+    return network
+
+
+def _encoder(state: Any) -> Any:
+    from pscnn_ray.networks.dinov2 import PATCH_PIXELS, Encoder
+
+    return Encoder(state, CROP_PIXELS // PATCH_PIXELS)

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from rasterio.windows import Window
 
-from pscnn_ray.arrays import Array, arrays_in
+from pscnn_ray.arrays import Array, Region, arrays_in
 from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
 
 REACH_PIXELS = 0.3
@@ -21,6 +21,9 @@ class Found(NamedTuple):
     outline: shapely.Geometry
     """In pixel positions, along the pixels' edges."""
     confidence: float
+    box: Region
+    inside: Array
+    """Its mask in `box`."""
 
 
 def find_arrays(probabilities: Array, threshold: float, corner: tuple[int, int] = (0, 0)) -> list[Found]:
@@ -32,7 +35,9 @@ def find_arrays(probabilities: Array, threshold: float, corner: tuple[int, int] 
     ]
     # Pixels that meet only at a corner make no valid single polygon.
     outlines = shapely.make_valid(shapely.remove_repeated_points(traced), method="structure")
-    return [Found(outline, array[2]) for outline, array in zip(outlines, arrays, strict=True)]
+    return [
+        Found(outline, array[2], *array[:2]) for outline, array in zip(outlines, arrays, strict=True)
+    ]
 
 
 def _trace(inside: Array, left: int, top: int) -> shapely.Geometry:

@@ -66,12 +66,14 @@ def judge_arrays(tile: Evidence, cut: float, rule: CorrectionSettings) -> tuple[
     return Decision.ACCEPT, label
 
 
-def cut_that_holds(tiles: Sequence[Evidence], area: int, rule: CorrectionSettings) -> float:
+def cut_that_holds(
+    tiles: Sequence[Evidence], area: int, rule: CorrectionSettings, lowest: float = CUT_RANGE[0]
+) -> float:
     """The cut at which the labels of these tiles add up to `area`.
 
     A network that learns from its own outlines widens or narrows them a little each round.
     """
-    low, high = CUT_RANGE
+    low, high = lowest, CUT_RANGE[1]
     for _ in range(9):
         cut = (low + high) / 2
         total = sum(np.count_nonzero(judge_arrays(tile, cut, rule)[1] == PANEL) for tile in tiles)

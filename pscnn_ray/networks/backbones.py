@@ -30,13 +30,13 @@ class Normalise(nn.Module):
         self.register_buffer("mean", torch.tensor(IMAGENET_MEAN).view(1, 3, 1, 1))
         self.register_buffer("std", torch.tensor(IMAGENET_STD).view(1, 3, 1, 1))
 
-    def forward(self, pixels: Tensor) -> Tensor:
+    def forward(self, pixels: Tensor, row: int = 64) -> Tensor:
         if not torch.onnx.is_in_onnx_export():
             return (pixels - self.mean) / self.std
-        # ONNX Runtime broadcasts slowly over three channels, so there they are rows of 64 pixels.
-        mean, std = (values.flatten().repeat(64) for values in (self.mean, self.std))
+        # ONNX Runtime broadcasts slowly over three channels, so there they are rows of many pixels.
+        mean, std = (values.flatten().repeat(row) for values in (self.mean, self.std))
         stored = pixels.permute(0, 2, 3, 1)
-        return ((stored.reshape(-1, 3 * 64) - mean) / std).reshape(stored.shape).permute(0, 3, 1, 2)
+        return ((stored.reshape(-1, 3 * row) - mean) / std).reshape(stored.shape).permute(0, 3, 1, 2)
 
 
 def convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:

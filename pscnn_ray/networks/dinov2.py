@@ -1,6 +1,7 @@
-"""The first layers of DINOv2, as timm's vision transformer."""
+"""DINOv2, as timm's vision transformer."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,7 @@ PATCH_PIXELS = 14
 HEAD_CHANNELS = 64
 
 
-def first_layers(published: Mapping[str, Tensor], share: float) -> dict[str, Tensor]:
+def as_timm(published: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """The weights of `facebook/dinov2-*` under timm's names. Raises `KeyError` for another network's."""
     if "embeddings.register_tokens" in published:
         raise KeyError("embeddings.register_tokens")
@@ -22,7 +23,7 @@ def first_layers(published: Mapping[str, Tensor], share: float) -> dict[str, Ten
     }
     for kind in ("weight", "bias"):
         own[f"patch_embed.proj.{kind}"] = published[f"embeddings.patch_embeddings.projection.{kind}"]
-        for n in range(max(1, round(share * _depth(published)))):
+        for n in range(_depth(published)):
             theirs = f"encoder.layer.{n}"
             inputs = [f"{theirs}.attention.attention.{role}" for role in ("query", "key", "value")]
             own[f"blocks.{n}.attn.qkv.{kind}"] = torch.cat(
@@ -67,7 +68,9 @@ class Dinov2(nn.Module):
         )
         # The published last norm was learnt for the last layer.
         self.vit.norm = nn.LayerNorm(self.width, 1e-6, elementwise_affine=False)
-        positions = resample_abs_pos_embed(weights["pos_embed"], [patches, patches], antialias=False)
+        positions = resample_abs_pos_embed(
+            weights["pos_embed"].float(), [patches, patches], antialias=False
+        )
         self.vit.load_state_dict({**weights, "pos_embed": positions})
         self.requires_grad_(False)
 
@@ -77,3 +80,19 @@ class Dinov2(nn.Module):
             interpolate(self.normalise(pixels), (side, side), mode="bilinear")
         )
         return tokens[:, 1:].transpose(1, 2).reshape(-1, self.width, self.patches, self.patches)
+
+
+class Encoder(Dinov2):
+    """Crops to tokens (N, 1 + patches², 2 × width): those two thirds of the way up, then the last."""
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        depth = len(self.vit.blocks)
+        layers: Any = self.vit.forward_intermediates(
+            self.normalise(pixels, row=self.patches * PATCH_PIXELS),
+            [round(2 * depth / 3) - 1, depth - 1],
+            return_prefix_tokens=True,
+            norm=True,
+            output_fmt="NLC",
+            intermediates_only=True,
+        )
+        return torch.cat([torch.cat([summary, patches], 1) for patches, summary in layers], 2)

@@ -1,4 +1,4 @@
-"""DINOv2 and a small head that scores each patch: the patch classifier, and the verifier too."""
+"""The patch classifier: DINOv2 and a small head that scores each patch of a tile."""
 
 from collections.abc import Mapping
 from typing import Self
@@ -7,10 +7,8 @@ from torch import Tensor, nn
 
 from pscnn_ray.networks.dinov2 import Dinov2
 
-DEPTH = 2 / 3
-"""The share of DINOv2's layers that is used. The last ones tell panels from roofs no better."""
-MINING_DEPTH = 3 / 4
-"""The share of those that mining uses. The rest adds nothing to pseudo labels, only to the verifier."""
+DEPTH = 1 / 2
+"""The share of DINOv2's layers that is used. The rest add nothing to pseudo labels."""
 DECIDING_PATCHES = 6
 """A tile is judged by its strongest few patches: about the smallest array, at 1.2 m a patch."""
 

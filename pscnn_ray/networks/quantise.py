@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 import onnx
 import torch
 from torch import Tensor, nn
@@ -16,10 +15,9 @@ from torch import Tensor, nn
 from pscnn_ray.arrays import Array, Predict
 from pscnn_ray.networks.devices import Batched, best_device, fast_dtype, name_of
 from pscnn_ray.networks.onnx import OnnxNetwork, onnxruntime
-from pscnn_ray.networks.rounding import cap_first_layer, round_convolutions
 
 CALIBRATION_PIXELS = 2**20
-_WEIGHTS = {"per_channel": True, "reduce_range": True}  # The grid of `rounding`.
+_WEIGHTS = {"per_channel": True, "reduce_range": True}  # Without VNNI, larger weights overflow.
 
 
 class _FromBytes(nn.Module):
@@ -48,9 +46,6 @@ def to_int8(network: nn.Module, tiles: Array) -> bytes:
     network = copy.deepcopy(network).cpu()
     is_transformer = any(isinstance(layer, nn.LayerNorm) for layer in network.modules())
     tiles = tiles[: max(8, CALIBRATION_PIXELS // tiles[0, ..., 0].size)]
-    if not is_transformer:
-        cap_first_layer(network, tiles)
-        round_convolutions(network, tiles)
     exported = io.BytesIO()
     with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
         torch.onnx.export(
@@ -93,19 +88,15 @@ def _edges(model: onnx.ModelProto) -> list[str]:
 
 
 def agreement_with_float32(
-    network: nn.Module, int8: bytes, tiles: Array, decide: Callable[[Array], Array]
+    network: nn.Module, int8: bytes, tiles: Array, alike: Callable[[Array, Array], float]
 ) -> dict[str, float]:
-    """For int8 and this device's fast float: the intersection over union of what `decide` selects."""
+    """For int8 and this device's fast float: how `alike` their outputs and float32's are."""
     device = best_device()
-    candidates: dict[str, Predict] = {"int8": OnnxNetwork(int8, torch.get_num_threads())}
+    reduced: dict[str, Predict] = {"int8": OnnxNetwork(int8, torch.get_num_threads())}
     if (dtype := fast_dtype(device)) != torch.float32:
-        candidates[name_of(dtype)] = Batched(network, device, dtype)
-    exact = decide(Batched(network, device, torch.float32)(tiles))
-    agreement = {}
-    for name, predict in candidates.items():
-        reduced = decide(predict(tiles))
-        agreement[name] = float((np.sum(exact & reduced) + 1) / (np.sum(exact | reduced) + 1))
-    return agreement
+        reduced[name_of(dtype)] = Batched(network, device, dtype)
+    exact = Batched(network, device, torch.float32)(tiles)
+    return {name: alike(exact, predict(tiles)) for name, predict in reduced.items()}
 
 
 def agreeing(agreement: dict[str, float], at_least: float) -> tuple[str, ...]:

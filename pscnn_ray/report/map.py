@@ -38,15 +38,19 @@ def write_map_report(
     imagery = files.read(stored.overview) if files.exists(stored.overview) else encoded(overview.pixels)
 
     def installations() -> Iterator[Row]:
-        rows = stored.read_all("installations", "source", "outline", "area_m2", "confidence")
-        return (row for row in rows if row["source"] in overview.sources)
+        rows = stored.read_all(
+            "candidates", "source", "outline", "area_m2", "confidence", "score", "kept"
+        )
+        return (row for row in rows if row["kept"] and row["source"] in overview.sources)
 
     largest: list[Row] = []
     doubtful: list[Row] = []
     sizes = np.zeros(len(SIZE_CLASSES) - 1, int)
     for rows in chunked(installations(), DRAWN):
         largest = heapq.nlargest(DRAWN, largest + rows, key=lambda row: row["area_m2"])
-        doubtful = heapq.nsmallest(CROPS, doubtful + rows, key=lambda row: row["confidence"])
+        doubtful = heapq.nsmallest(
+            CROPS, doubtful + rows, key=lambda row: row["score"] or row["confidence"]
+        )
         sizes += np.histogram([row["area_m2"] for row in rows], SIZE_CLASSES)[0]
     with chart("Area, m²", "Installations") as drawn:
         bounds = pairwise(SIZE_CLASSES[:-1])

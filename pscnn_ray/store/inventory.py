@@ -1,9 +1,10 @@
-"""The table of installations: GeoParquet, and copies for other programs. All are written as a stream."""
+"""The candidates and the installations: GeoParquet, and copies for other programs, as streams."""
 
 import json
 import warnings
 from collections.abc import Iterable
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pyproj
@@ -16,7 +17,7 @@ from pscnn_ray.imagery.grid import LON_LAT, reproject
 from pscnn_ray.store import tables
 from pscnn_ray.store.tables import Row
 
-ROW_GROUP = 8192
+ROW_GROUP = 4096
 _COLUMNS = tables.schema(
     id=pa.string(),
     source=pa.string(),
@@ -24,21 +25,45 @@ _COLUMNS = tables.schema(
     area_m2=pa.float64(),
     capacity_kwp=pa.float64(),
     confidence=pa.float64(),
+    score=pa.float64(),
 )
 
 
-def write_inventory(stem: str, rows: Iterable[Row], crs: str | None, formats: Iterable[str]) -> None:
+_CANDIDATES = pa.schema(
+    [
+        *(field for field in _COLUMNS if field.name != "capacity_kwp"),
+        ("kept", pa.bool_()),
+        ("features", pa.list_(pa.float16())),
+    ],
+    _COLUMNS.metadata,
+)
+
+
+def write_candidates(path: str, rows: Iterable[Row], crs: str | None) -> None:
+    unpacked = (
+        row | {"features": row["features"] and np.frombuffer(row["features"], np.float16)}
+        for row in rows
+    )
+    with files.writing(path) as draft:
+        _write_geoparquet(draft, unpacked, _CANDIDATES, crs)
+
+
+def _write_geoparquet(path: str, rows: Iterable[Row], columns: pa.Schema, crs: str | None) -> None:
     column = {
         "encoding": "WKB",
         "geometry_types": ["MultiPolygon"],
         "crs": crs and pyproj.CRS(crs).to_json_dict(),
     }
     geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
-    schema = _COLUMNS.with_metadata(_COLUMNS.metadata | {b"geo": json.dumps(geo)})
+    schema = columns.with_metadata(columns.metadata | {b"geo": json.dumps(geo)})
+    with pq.ParquetWriter(path, schema, use_dictionary=["source"]) as writer:
+        for chunk in chunked(rows, ROW_GROUP):
+            writer.write_table(pa.Table.from_pylist(chunk, schema))
+
+
+def write_inventory(stem: str, rows: Iterable[Row], crs: str | None, formats: Iterable[str]) -> None:
     with files.writing(f"{stem}.parquet") as draft:
-        with pq.ParquetWriter(draft, schema) as writer:
-            for chunk in chunked(rows, ROW_GROUP):
-                writer.write_table(pa.Table.from_pylist(chunk, schema))
+        _write_geoparquet(draft, rows, _COLUMNS, crs)
         for suffix in formats:
             if crs or suffix != "geojson":  # Every reader would take its pixel positions for degrees.
                 try:

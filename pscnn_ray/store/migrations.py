@@ -15,7 +15,6 @@ from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.store import tables
-from pscnn_ray.store.model import Card
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.stages import PART, Stage, Stages, matching
 from pscnn_ray.store.versions import read_versioned, write_versioned
@@ -28,15 +27,10 @@ _DONE_WITH = {
 _NEEDS = {
     "settings": "run.json",
     "labels": "stages/inputs.json",
-    "verifier": "model/opinion.safetensors",
     "report": "report.html",
 }
 _SCRATCH = matching(
     [f"*work/*/{PART}.parquet", "checkpoints/initial_*.safetensors", "checkpoints/mapper.safetensors"]
-)
-_CARD = (
-    "threshold min_area_m2 min_confidence review_below min_support shadow_below architecture backbone "
-    "width resolution_m preprocessing training_gsd screen_cut review precisions agreement checksums"
 )
 
 
@@ -49,14 +43,12 @@ class Version1:
     sources: Mapping[str, Source] = field(default_factory=dict)
 
     @classmethod
-    def of_map(cls, command: str, survey: Survey, card: Card) -> Self:
-        fields = ", ".join(f"{name}={getattr(card, name)!r}" for name in _CARD.split())
-        model = f"Card({fields})".replace("VerifierCard(", "ReviewCard(").encode()
+    def of_map(cls, command: str, survey: Survey, model: str) -> Self:
         imagery = files.digest([*survey.stamps.items(), *survey.sources])
         # It never noticed a change of a VRT's sources, so its map of one can't be trusted.
         if any(path.lower().endswith(".vrt") for path in survey.stamps):
             imagery = ""
-        digests = {"model": files.digest([model]), "imagery": imagery}
+        digests = {"model": model, "imagery": imagery}
         return cls(command, digests, {source.path: source for source in survey.sources})
 
     @classmethod
@@ -81,7 +73,8 @@ class Version1:
         present = [
             path[len(folder) + 1 :]
             for entry in marker["owned"]
-            for path in files.walk(f"{folder}/{entry}") or filter(files.exists, [f"{folder}/{entry}"])
+            if files.exists(top := f"{folder}/{entry}")
+            for path in (files.walk(top) if files.is_folder(top) else [top])
         ]
         # It claimed these names whether or not it wrote them.
         formats = ("parquet", *old.get("options.formats", ()))
@@ -101,6 +94,11 @@ class Version1:
                     for n in present
                     if name.endswith("/tables") and n == name.removesuffix("tables") + "report.html"
                 ]
+                own += [
+                    n
+                    for n in present
+                    if name == "verifier" and n.startswith("model") and "/opinion." in n
+                ]
                 own = [n for n in own if not matching(stage.scratch)(n)]
                 records[name] = stage.model_copy(update=update | {"written": dict.fromkeys(own)})
             elif stage.costly and own:
@@ -112,15 +110,18 @@ class Version1:
         results = [
             n for n in rest if n not in scratch and ("/" not in n or any(wants(n) for wants in planned))
         ]
-        records["results of version 1"] = Stage(recipe=None, written=dict.fromkeys(results))
+        theirs = {"command": old["command"]} if old["command"] != self.command else None
+        records["results of version 1"] = Stage(
+            recipe=theirs, costly=bool(theirs), written=dict.fromkeys(results)
+        )
         records["scratch of version 1"] = Stage(recipe=None, files=scratch)
         return old["command"], records
 
     def _value(self, key: str, new: Any, old: dict[str, Any]) -> Any:
-        kind = {"cuts": "model", "names": "imagery"}.get(key, key)
+        kind = {"candidates": "model", "cuts": "model", "names": "imagery"}.get(key, key)
         if kind in self.digests:
             return new if self.digests[kind] == old.get(kind) else f"{old.get(kind)} in version 1"
-        return old.get(key, new)
+        return old.get(key, "scratch" if key == "settings.start" else new)
 
     def _is_done(self, folder: str, name: str, old: dict[str, Any]) -> bool:
         if old["command"] == "train":
@@ -168,14 +169,14 @@ class Version1:
                             ).wkb
                         }
                     )
-        parts.write("installations", 0, rows)
+        parts.write("candidates", 0, [row | {"kept": True} for row in rows])
         rejected = {entry["source"]: entry["reason"] for entry in summary["rejected_files"]}
         facts = {key: summary[key] for key in ("imagery_km2", "crs", "precision")}
         write_versioned(parts.facts, facts | {"rejected": rejected, "failed": [], "blank": []})
         page = files.read(path) if files.exists(path := f"{folder}/report.html") else b""
         if overview := re.search(rb'<image href="data:image/jpeg;base64,([^"]*)"', page):
             files.write(parts.overview, base64.b64decode(overview[1]))
-        return [parts.path("installations", 0), parts.facts, parts.overview]
+        return [parts.path("candidates", 0), parts.facts, parts.overview]
 
 
 def _upgrade_run(folder: str, stage: str) -> list[str]:
@@ -187,23 +188,8 @@ def _upgrade_run(folder: str, stage: str) -> list[str]:
         write_versioned(
             path, read_versioned(f"{folder}/stages/classifier.json").get("opinion", {}) | {"seconds": 0}
         )
-    elif stage == "proposal":
+    elif stage in ("proposal", "verifier"):
         write_versioned(path, {"seconds": 0})
-    elif stage == "verifier":
-        write_versioned(
-            path, {"card": read_versioned(f"{folder}/model/model.json")["review"], "seconds": 0}
-        )
     else:
         return []
     return [path]
-
-
-def dinov2_key(key: str) -> str:
-    """Version 1 named DINOv2's weights after layers of its own. Now they have timm's names."""
-    names = {
-        "summary": "cls_token", "positions": "pos_embed", "embed": "patch_embed.proj",
-        "ask": "attn.qkv", "mix": "attn.proj", "widen": "mlp.fc1", "narrow": "mlp.fc2",
-    }  # fmt: skip
-    if not key.startswith("encoder.") or key.startswith(("encoder.vit.", "encoder.normalise.")):
-        return key
-    return ".".join(["encoder.vit", *(names.get(word, word) for word in key.split(".")[1:])])

@@ -1,28 +1,25 @@
-"""A model folder: `model.json`, safetensors weights, and the same networks in int8."""
+"""A model folder: `model.json`, safetensors weights, the same networks in int8, and the verifier."""
 
 import hashlib
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field, PositiveFloat, ValidationError
 
 from pscnn_ray import files
-from pscnn_ray.config import Backbone, MappingSettings, Section
+from pscnn_ray.config import Backbone, MappingSettings
 from pscnn_ray.errors import InputError
-from pscnn_ray.store.versions import read_versioned
+from pscnn_ray.store.old_models import card_of_version_1, digest_in_version_1
+from pscnn_ray.store.versions import read_with_version
 
-UNET, PROPOSAL, VERIFIER = "mapper", "screen", "opinion"
-"""What each network's files are called, after its section of the settings."""
+UNET, PROPOSAL, ENCODER = "mapper", "screen", "dinov2"
+"""What each network's files are called."""
+VERIFIER = "verifier.safetensors"
 MODELS = ("model", "model_before_correction")
 """A run's two: the paper's PS-CNNLC and PS-CNN."""
-
-
-class VerifierCard(Section):
-    """How the verifier is asked."""
-
-    patches: int = Field(gt=0, le=64)
-    crop_m: float = Field(gt=0, le=200)
-    near_m: float = Field(ge=0, le=200)
-    precisions: tuple[str, ...] = ()
+READY = "ready"
+"""Stands for the folder in this package, which each machine has somewhere else."""
+DINOV2, DINOV2_REVISION = "facebook/dinov2-small", "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 
 
 class Card(MappingSettings):
@@ -36,7 +33,8 @@ class Card(MappingSettings):
     """The networks take bytes, and normalise them themselves."""
     training_gsd: PositiveFloat
     screen_cut: float | None = None
-    review: VerifierCard | None = None
+    features: Literal["colours", "dinov2"] = "colours"
+    """With `dinov2`, a model that has no copy of it or no verifier uses the ready model's."""
     precisions: tuple[str, ...] = ()
     """Reduced precisions that agreed with float32 on the run's own tiles."""
     agreement: dict[str, float] = Field(default_factory=dict)
@@ -51,21 +49,30 @@ def files_of(network: str) -> tuple[str, str]:
     return f"{network}.safetensors", f"{network}.int8.onnx"
 
 
-def read_model(path: files.PathLike) -> tuple[str, Card]:
-    """The model folder that `path` is or holds, and its card."""
-    given = files.resolve(path)
-    folder = next((f for f in (given, f"{given}/model") if files.exists(f"{f}/model.json")), None)
+def located(folder: str) -> str:
+    return str(Path(__file__).parents[1] / READY) if folder == READY else folder
+
+
+def read_model(path: files.PathLike) -> tuple[str, Card, str]:
+    """The model folder that `path` is or holds, its card, and its digest if it is of version 1."""
+    given = READY if path == READY else files.resolve(path)
+    folder = next(
+        (f for f in (given, f"{given}/model") if files.exists(f"{located(f)}/model.json")), None
+    )
     if folder is None:
         raise InputError(f"{given}: holds no model (give the --out of a `pscnn train` that finished)")
+    version, fields = read_with_version(f"{located(folder)}/model.json")
     try:
-        card = Card.model_validate(read_versioned(f"{folder}/model.json"))
+        card = Card.model_validate(card_of_version_1(fields) if version == 1 else fields)
     except ValidationError as error:
         problem = error.errors()[0]
         raise InputError(
             f"{folder}/model.json: {problem['loc'][0]}: {problem['msg']} (correct it, or copy it again)"
         ) from None
     for name, expected in card.checksums.items():
-        needed = name.endswith(".safetensors") or files.exists(f"{folder}/{name}")
-        if needed and checksum(files.read(f"{folder}/{name}")) != expected:
-            raise InputError(f"{folder}/{name}: is damaged (copy the model again)")
-    return folder, card
+        file = f"{located(folder)}/{name}"
+        if (name.endswith(".safetensors") or files.exists(file)) and checksum(
+            files.read(file)
+        ) != expected:
+            raise InputError(f"{file}: is damaged (copy the model again)")
+    return folder, card, digest_in_version_1(fields) if version == 1 else ""

@@ -5,16 +5,15 @@ from torch import nn
 
 from pscnn_ray.errors import InputError
 from pscnn_ray.networks.classifier import Classifier
-from pscnn_ray.networks.dinov2 import first_layers
-from pscnn_ray.networks.patch_classifier import DEPTH, PatchClassifier
+from pscnn_ray.networks.patch_classifier import PatchClassifier
 from pscnn_ray.networks.unet import build_unet
 from pscnn_ray.store import weights
-from pscnn_ray.store.model import UNET
+from pscnn_ray.store.model import ENCODER, UNET, files_of
 from pscnn_ray.store.run import Run
 
 
-def copy_pretrained(run: Run) -> None:
-    """Check the pretrained weights, and store the networks that training starts from."""
+def write_initial_classifier(run: Run) -> None:
+    """With its pretrained weights, which are checked on the way."""
     settings = run.config.classifier
     torch.manual_seed(run.config.seed)
     try:
@@ -25,35 +24,22 @@ def copy_pretrained(run: Run) -> None:
             f"{settings.weights}: holds no {settings.backbone} weights "
             "(check classifier.weights and classifier.backbone)"
         ) from None
-    weights.write(run / "checkpoints/initial_classifier.safetensors", classifier.state_dict())
-    if source := run.config.opinion.weights:
-        try:
-            layers = first_layers(weights.pretrained(source), DEPTH)
-        except KeyError:
-            raise InputError(f"{source}: holds no DINOv2 weights (check opinion.weights)") from None
-        weights.write(run / "checkpoints/initial_opinion.safetensors", layers)
+    weights.write(run.initial("classifier.safetensors"), classifier.state_dict())
 
 
 def load_classifier(run: Run, device: torch.device, trained: bool = True) -> Classifier:
     classifier = Classifier(run.config.classifier, run.tiling.side)
-    name = "classifier/classifier" if trained else "checkpoints/initial_classifier"
-    weights.restore(classifier, run / f"{name}.safetensors", device)
+    name = "classifier.safetensors"
+    weights.restore(classifier, run / f"classifier/{name}" if trained else run.initial(name), device)
     return classifier
 
 
-def load_patch_classifier(
-    run: Run, device: torch.device, trained: bool = True, patches: int | None = None
-) -> PatchClassifier:
-    """For the run's tiles, unless `patches` gives the side of other crops."""
+def load_patch_classifier(run: Run, device: torch.device, trained: bool = True) -> PatchClassifier:
     tile_m = run.tiling.side * run.config.resolution_m
-    patches = patches or max(1, round(tile_m / run.config.opinion.patch_m))
+    patches = max(1, round(tile_m / run.config.opinion.patch_m))
     if trained:
         return weights.read_patch_classifier(run / "classifier/opinion.safetensors", patches).to(device)
-    return (
-        PatchClassifier(weights.read(run / "checkpoints/initial_opinion.safetensors"), patches)
-        .eval()
-        .to(device)
-    )
+    return PatchClassifier(weights.read(run.initial(files_of(ENCODER)[0])), patches).eval().to(device)
 
 
 def load_unet(run: Run, device: torch.device, model: str = "model") -> nn.Module:

@@ -15,7 +15,9 @@ _SCHEMAS = {
     # What the U-Net said of each block that could be read, with its margin of context.
     "probabilities": tables.schema(source=pa.string(), window=tables.WINDOW, probabilities=pa.binary()),
     # Arrays as each block saw them, in their source's pixels.
-    "pieces": tables.schema(source=pa.string(), outline=pa.binary(), confidence=pa.float64()),
+    "pieces": tables.schema(
+        source=pa.string(), outline=pa.binary(), confidence=pa.float64(), features=pa.binary()
+    ),
     # A row for each block. Written last, so it says that a part is whole.
     "blocks": tables.schema(
         source=pa.string(),
@@ -30,13 +32,16 @@ _SCHEMAS = {
     ),
     # The pieces of installations that were kept.
     "kept": tables.schema(source=pa.string(), outline=pa.binary()),
-    "installations": tables.schema(
+    "candidates": tables.schema(
         id=pa.string(),
         source=pa.string(),
         geometry=pa.binary(),
         outline=pa.binary(),
         area_m2=pa.float64(),
         confidence=pa.float64(),
+        score=pa.float64(),
+        kept=pa.bool_(),
+        features=pa.binary(),
     ),
 }
 

@@ -7,7 +7,8 @@ from pscnn_ray import files
 from pscnn_ray.config import Config
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.tiles import Tiling
-from pscnn_ray.store.versions import read_versioned, write_versioned
+from pscnn_ray.store.old_models import settings_of_version_1
+from pscnn_ray.store.versions import read_versioned, read_with_version, write_versioned
 
 LABELLED_TILES = "labelled_tiles.parquet"
 LABELS_A_PART = 256
@@ -35,9 +36,15 @@ class Run:
     def open(cls, folder: str) -> Self:
         if not files.exists(f"{folder}/run.json"):
             raise InputError(f"{folder}: is not a run (give the --out of `pscnn train`)")
-        saved = read_versioned(f"{folder}/run.json")
-        config = Config.model_validate(saved["settings"])
+        version, saved = read_with_version(f"{folder}/run.json")
+        config = Config.model_validate(
+            settings_of_version_1(saved["settings"]) if version == 1 else saved["settings"]
+        )
         return cls(folder, config, Tiling(config.resolution_m, saved["tile_side"]), saved["gsd"])
+
+    def initial(self, name: str) -> str:
+        """A file that training starts from. It goes when the run is done."""
+        return self / f"checkpoints/initial/{name}"
 
     def labels_after(self, round_number: int) -> str:
         """The folder of labels that a round of correction left. Round 0 is the initial labels."""

@@ -29,6 +29,7 @@ _IMAGES = {"height": pa.int32(), "width": pa.int32(), "activation": pa.binary(),
 
 LABELLED_TILES = schema(**_TILE, label=pa.bool_(), held_out=pa.bool_(), unused=pa.bool_())
 LABELS = LABELLED_TILES.append(pa.field("score", pa.float32()))
+EXAMPLES = schema(features=pa.binary(), real=pa.bool_())
 NEGATIVES = schema(**_TILE, score=pa.float32(), weight=pa.float32())
 PSEUDO_LABELS = schema(**_TILE, score=pa.float32(), mined=pa.bool_(), **_IMAGES, support=pa.binary())
 CORRECTIONS = schema(

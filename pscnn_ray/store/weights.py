@@ -15,10 +15,11 @@ from torch import Tensor, nn
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
 from pscnn_ray.networks.patch_classifier import PatchClassifier
-from pscnn_ray.store.migrations import dinov2_key
-from pscnn_ray.store.model import files_of
+from pscnn_ray.store.model import DINOV2, DINOV2_REVISION, files_of
+from pscnn_ray.store.old_models import dinov2_key
 
 _FILES = ("model.safetensors", "pytorch_model.bin")
+REVISIONS = {DINOV2: DINOV2_REVISION}
 
 
 def is_name(weights: str) -> bool:
@@ -33,7 +34,7 @@ def _download(weights: str) -> str:
     import huggingface_hub
 
     try:
-        return str(huggingface_hub.hf_hub_download(weights, _FILES[0]))
+        return str(huggingface_hub.hf_hub_download(weights, _FILES[0], revision=REVISIONS.get(weights)))
     except Exception as error:  # Its HTTP client's errors share no base with its own.
         raise _no_download(weights, error) from None
 

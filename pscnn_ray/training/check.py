@@ -6,7 +6,6 @@ import numpy as np
 from more_itertools import chunked
 
 from pscnn_ray.mapping.model import load_model, load_networks
-from pscnn_ray.mapping.pieces import find_arrays
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store import tables
 from pscnn_ray.store.model import UNET
@@ -55,13 +54,11 @@ def judge(labels: Sequence[bool], answers: dict[str, list[bool]]) -> Findings:
 
 def _has_arrays(rows: Sequence[tables.Row], run: Run) -> list[bool]:
     networks = load_networks(load_model(run.folder), "auto", gpu=False, threads=1)
-    card, found = networks.card, []
-    for pixels in run.tiling.read([tables.tile_of(row) for row in rows]):
-        arrays = find_arrays(networks.predict(pixels, card.resolution_m), card.threshold)
-        found.append(
-            any(card.keeps(a.outline.area * card.resolution_m**2, a.confidence) for a in arrays)
-        )
-    return found
+    tiles = run.tiling.read([tables.tile_of(row) for row in rows])
+    return [
+        bool((networks.predict(tile, run.config.resolution_m) > 255 * networks.card.threshold).any())
+        for tile in tiles
+    ]
 
 
 def _area_warnings(run: Run) -> list[str]:

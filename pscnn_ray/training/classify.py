@@ -75,10 +75,11 @@ def tiles_to_learn_from(run: Run) -> int:
 def save_for_mining(run: Run, name: str, network: nn.Module, tiles: Array) -> Findings:
     """Store a network, also in int8, and say which precisions sort the tiles as float32 does."""
 
-    def has_panels(logits: Array) -> Array:
-        return (tile_logits(torch.tensor(logits).reshape(len(tiles), -1)) > 0).numpy()
+    def same_positives(*logits: Array) -> float:
+        one, other = ((tile_logits(torch.tensor(x).reshape(len(tiles), -1)) > 0).numpy() for x in logits)
+        return float((np.sum(one & other) + 1) / (np.sum(one | other) + 1))
 
     weights.write(run / f"classifier/{name}.safetensors", network.state_dict())
     files.write(run / f"classifier/{name}.int8.onnx", int8 := to_int8(network, tiles))
-    agreement = agreement_with_float32(network, int8, tiles, has_panels)
+    agreement = agreement_with_float32(network, int8, tiles, same_positives)
     return {"agreement": agreement, "precisions": agreeing(agreement, MIN_AGREEMENT)}

@@ -119,7 +119,11 @@ def _by_arrays(
         for row, probability in zip(rows, probabilities, strict=True)
     ]
     held = [row["label_area"] for row in first]
-    cut = cut_that_holds(tiles, sum(held), rule) if held else rule.cut
+    if held:
+        cut = cut_that_holds(tiles, sum(held), rule)
+    else:
+        most = round(rule.max_growth * sum(_area(tile.initial) for tile in tiles))
+        cut = cut_that_holds(tiles, most, rule, lowest=rule.cut)
     for n, tile in enumerate(tiles):
         predicted = _area(tile.probability > rule.cut)
         yield *judge_arrays(tile, cut, rule), predicted, held[n] if held else None

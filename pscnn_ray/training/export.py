@@ -1,35 +1,40 @@
 """Make the trained networks a model: where to cut the proposals, and which precisions to trust."""
 
-import math
+from functools import partial
+
+import numpy as np
 
 from pscnn_ray import files
-from pscnn_ray.arrays import to_probabilities
+from pscnn_ray.arrays import Array, arrays_in, to_probabilities
+from pscnn_ray.config import Config
 from pscnn_ray.mapping.cascade import PROPOSAL_SHRINK
 from pscnn_ray.networks.devices import Batched, best_device
 from pscnn_ray.networks.proposal import ProposalNetwork, calibrate
 from pscnn_ray.networks.quantise import agreeing, agreement_with_float32
 from pscnn_ray.runtime.console import Report
 from pscnn_ray.store import weights
-from pscnn_ray.store.model import MODELS, PROPOSAL, UNET, VERIFIER, Card, checksum, files_of
+from pscnn_ray.store.model import ENCODER, MODELS, PROPOSAL, UNET, VERIFIER, Card, checksum, files_of
 from pscnn_ray.store.networks import load_unet
 from pscnn_ray.store.run import Findings, Run
 from pscnn_ray.store.versions import write_versioned
-from pscnn_ray.training.feed import last_round, sample_of
+from pscnn_ray.training.rows import last_round, sample_of
 
-MIN_AGREEMENT = 0.93
+MIN_AGREEMENT = 0.95
+CHECKED_PIXELS = 2**22
 CALIBRATION_PIXELS = 2**24
 
 
 def export_model(run: Run, report: Report) -> Findings:
-    config, tiles = run.config, run.tiling.read(sample_of(run, last_round(run)))
-    networks = [UNET, *[PROPOSAL] * bool(config.screen.steps), *[VERIFIER] * config.verifies]
+    config, tiles = run.config, run.tiling.read(sample_of(run, last_round(run), CHECKED_PIXELS))
+    names = [*files_of(UNET), *files_of(PROPOSAL), *files_of(ENCODER), VERIFIER]
     proposal_cut = _proposal_cut(run) if config.screen.steps else None
-    cut = math.log(config.mapping.threshold / (1 - config.mapping.threshold))
     for done, model in enumerate(reversed(MODELS), 1):
         report(done / 3)
-        contents = {name: files.read(run / f"{model}/{name}") for n in networks for name in files_of(n)}
+        contents = {
+            name: files.read(path) for name in names if files.exists(path := run / f"{model}/{name}")
+        }
         unet, int8 = load_unet(run, best_device(), model), contents[files_of(UNET)[1]]
-        agreement = agreement_with_float32(unet, int8, tiles, lambda logits: logits > cut)
+        agreement = agreement_with_float32(unet, int8, tiles, partial(_same_inventory, config))
         card = Card(
             **config.mapping.model_dump(),
             architecture=config.mapper.architecture,
@@ -38,7 +43,7 @@ def export_model(run: Run, report: Report) -> Findings:
             resolution_m=config.resolution_m,
             training_gsd=run.gsd,
             screen_cut=proposal_cut,
-            review=run.findings("verifier")["card"] if config.verifies else None,
+            features="dinov2" if config.opinion.weights and config.verifier.recall else "colours",
             precisions=agreeing(agreement, MIN_AGREEMENT),
             agreement=agreement,
             checksums={name: checksum(data) for name, data in contents.items()},
@@ -49,6 +54,20 @@ def export_model(run: Run, report: Report) -> Findings:
         for name, value in card.agreement.items()
     )
     return {"agreement": card.agreement, "line": f"Model: against float32, {checks}"}
+
+
+def _same_inventory(config: Config, *logits: Array) -> float:
+    """The lesser of the ratios of two inventories' counts and areas. Single pixels may differ."""
+    rule, totals = config.mapping, []
+    for tiles in map(to_probabilities, logits):
+        arrays = [
+            (inside.sum() * config.resolution_m**2, c)
+            for t in tiles
+            for _, inside, c in arrays_in(t, rule.threshold)
+        ]
+        kept = [area for area, confidence in arrays if rule.keeps(area, confidence)]
+        totals.append((len(kept) + 1, sum(kept) + 1))
+    return float(np.min(np.min(totals, 0) / np.max(totals, 0)))
 
 
 def _proposal_cut(run: Run) -> float:

@@ -16,14 +16,14 @@ from pscnn_ray.training.segment import UNetTraining
 from pscnn_ray.training.verify import train_verifier
 
 
-def flowchart(do: Runner, unlabelled: Survey) -> None:
+def flowchart(do: Runner, unlabelled: Survey, empty: Survey) -> None:
     config = do.run.config
 
     # From yes/no labels to pseudo labels.
     do.on_all_trainers("classifier", "Training the classifier", train_classifier)
     if config.opinion.weights:
         do.on_one_trainer("patch_classifier", "Training the patch classifier", train_patch_classifier)
-    do.on_the_cluster("mining", mine, unlabelled)
+    do.on_the_cluster("mining", mine, unlabelled, empty)
 
     # From pseudo labels to a U-Net.
     do.on_all_trainers(UNET, "Training the U-Net", learn_and_correct)
@@ -31,7 +31,7 @@ def flowchart(do: Runner, unlabelled: Survey) -> None:
     # From the corrected labels to a model that maps fast.
     if config.screen.steps:
         do.on_one_trainer("proposal", "Training the proposal network", train_proposal_network)
-    if config.verifies:
+    if config.verifier.recall:
         do.on_one_trainer("verifier", "Training the verifier", train_verifier)
     do.on_one_trainer("export", "Checking the model's precisions", export_model)
     do.on_the_cluster("check", check_run)

@@ -12,7 +12,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from pscnn_ray.config import Training
 from pscnn_ray.method.views import random_views
 from pscnn_ray.networks.devices import Batched, best_device
-from pscnn_ray.networks.patch_classifier import MINING_DEPTH, tile_logits
+from pscnn_ray.networks.patch_classifier import DEPTH, tile_logits
 from pscnn_ray.runtime.console import Report
 from pscnn_ray.store.networks import load_patch_classifier
 from pscnn_ray.store.run import LABELLED_TILES, Findings, Run
@@ -32,7 +32,7 @@ def train_patch_classifier(run: Run, report: Report) -> Findings:
     device, rng, count = best_device(), np.random.default_rng(run.config.seed), tiles_to_learn_from(run)
     network = load_patch_classifier(run, device, trained=False)
     blocks = network.encoder.vit.blocks
-    del blocks[math.ceil(MINING_DEPTH * len(blocks)) :]
+    del blocks[math.ceil(DEPTH * len(blocks)) :]
     encode, batches_of = (
         Batched(network.encoder, device),
         partial(balanced_batches, run / LABELLED_TILES, run.tiling),

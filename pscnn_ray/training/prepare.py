@@ -8,8 +8,10 @@ from pscnn_ray.config import Config
 from pscnn_ray.imagery.tiles import Tiling
 from pscnn_ray.labels.read import Labelled
 from pscnn_ray.labels.split import split
+from pscnn_ray.mapping.model import Model
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.store import tables
+from pscnn_ray.store.model import UNET
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.run import LABELLED_TILES, Run
 
@@ -23,7 +25,9 @@ def new_run(out: str, config: Config, labelled: Sequence[Labelled]) -> Run:
     return Run(out, config, Tiling(config.resolution_m, max(side, MIN_TILE_PIXELS)), gsd)
 
 
-def prepare(console: Console, output: Output, run: Run, labelled: Sequence[Labelled]) -> None:
+def prepare(
+    console: Console, output: Output, run: Run, labelled: Sequence[Labelled], start: Model | None
+) -> None:
     config = run.config
     if not output.done("settings"):
         with output.making("settings"):
@@ -37,16 +41,17 @@ def prepare(console: Console, output: Output, run: Run, labelled: Sequence[Label
         ]
         with output.making("labels"):
             tables.write(run / LABELLED_TILES, rows, tables.LABELLED_TILES)
-    trained = {
+    wanted = {
         "classifier": True,
         "patch_classifier": config.opinion.weights,
-        "verifier": config.verifies,
+        "mining": True,
+        UNET: True,
+        "proposal": config.screen.steps,
+        "verifier": config.verifier.recall,
     }
-    if not output.done("pretrained") and any(
-        wanted and not output.done(name) for name, wanted in trained.items()
-    ):
+    if not output.done("pretrained") and not all(output.done(name) for name in wanted if wanted[name]):
         # Into the run, so that workers need neither the user's disk nor the internet.
         with output.making("pretrained"), console.bar("Fetching the pretrained weights"):
-            from pscnn_ray.store.networks import copy_pretrained  # Imports torch.
+            from pscnn_ray.training.start import fetch_initial  # Imports torch.
 
-            copy_pretrained(run)
+            fetch_initial(console, run, start)

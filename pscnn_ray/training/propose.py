@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 import torch
 
 from pscnn_ray.arrays import STRIDE
@@ -18,8 +19,10 @@ from pscnn_ray.store import weights
 from pscnn_ray.store.model import MODELS, PROPOSAL
 from pscnn_ray.store.networks import load_unet
 from pscnn_ray.store.run import Findings, Run
-from pscnn_ray.training.feed import corrected_batches, last_round, sample_of
+from pscnn_ray.training.feed import Pixels, labelled_batches
 from pscnn_ray.training.learner import Learner
+from pscnn_ray.training.rows import last_round, rows_of, sample_of
+from pscnn_ray.training.start import steps_after_start
 
 BATCH = (10, 6)
 """Positives and negatives."""
@@ -27,26 +30,28 @@ CROP = 5 * STRIDE
 """It sees little around a cell, so whole tiles would teach it little more."""
 PANEL_SHARE = 0.1
 """Of a cell, to count as panel."""
-RARE = 0.4
-"""It gets this share of the U-Net's rare arrays. With all of them, it proposes more bare roofs."""
 
 
 def train_proposal_network(run: Run, report: Report) -> Findings:
     """Tiles are read at its resolution, as in mapping. Enlarged and shrunk again, they would blur."""
     reuse_freed_memory()
-    config, device, steps = run.config, best_device(), run.config.screen.steps
+    config, device, coarse = run.config, best_device(), run.tiling.coarser(PROPOSAL_SHRINK)
     torch.manual_seed(config.seed)
     unet, network = load_unet(run, device), ProposalNetwork(config.classifier.backbone)
     network.load_state_dict(unet.state_dict(), strict=False)
+    steps = steps_after_start(run, PROPOSAL, network, config.screen.steps)
     learner = Learner(weights.place(network, device), Training(rate=3e-3), steps, 1, report=report)
-    batches = corrected_batches(run, BATCH, min(run.tiling.side, CROP), PROPOSAL_SHRINK, RARE)
+    rng, side = (
+        np.random.default_rng([config.seed, *BATCH]),
+        min(run.tiling.side, CROP) // PROPOSAL_SHRINK,
+    )
+    rows = rows_of(run, last_round(run), rng)
+    batches = labelled_batches(*rows, BATCH, Pixels(coarse), side, rng, True, PROPOSAL_SHRINK)
     for crops, masks in ahead(batches, steps):
         labels = torch.tensor(masks, device=device)
         learner.step(to_pixels(crops, device), partial(cell_loss, labels=labels, share=PANEL_SHARE))
 
-    int8 = to_int8(
-        network.eval(), run.tiling.coarser(PROPOSAL_SHRINK).read(sample_of(run, last_round(run)))
-    )
+    int8 = to_int8(network.eval(), coarse.read(sample_of(run, last_round(run))))
     for model in MODELS:
         weights.write_network(run / model, PROPOSAL, network, int8)
     return {"line": f"Proposal network: {steps:,} steps"}

@@ -25,8 +25,10 @@ from pscnn_ray.store.model import MODELS, UNET
 from pscnn_ray.store.networks import load_classifier
 from pscnn_ray.store.run import Findings, Run
 from pscnn_ray.training.correct import correct_labels
-from pscnn_ray.training.feed import Pixels, labelled_batches, rows_of, sample_of
+from pscnn_ray.training.feed import Pixels, labelled_batches
 from pscnn_ray.training.learner import Learner, running_average
+from pscnn_ray.training.rows import rows_of, sample_of
+from pscnn_ray.training.start import steps_after_start
 
 BEFORE_CORRECTION = "checkpoints/before_correction.safetensors"
 
@@ -37,11 +39,10 @@ class UNetTraining:
     def __init__(self, run: Run, rank: Rank, report: Report) -> None:
         self.run, self.rank, self.settings = run, rank, run.config.mapper
         self.network = weights.place(_new_unet(run), rank.device)
+        steps = steps_after_start(run, UNET, self.network, _steps_per_epoch(run))
         self.average = running_average(self.network, self.settings.averaging)
         epochs = self._end_of(self.settings.rounds + 1)
-        self.learner = Learner(
-            rank.parallel(self.network), self.settings, _steps_per_epoch(run), epochs, report=report
-        )
+        self.learner = Learner(rank.parallel(self.network), self.settings, steps, epochs, report=report)
         self.history: dict[str, list[Any]] = {
             "losses": [],
             "rounds": [],

@@ -1,13 +1,13 @@
 """The stages of a run: what each depends on, and what it writes."""
 
 from pscnn_ray.config import Config, flatten
-from pscnn_ray.store.model import MODELS, PROPOSAL, UNET, VERIFIER, files_of
+from pscnn_ray.store.model import ENCODER, MODELS, PROPOSAL, UNET, VERIFIER, files_of
 from pscnn_ray.store.run import LABELLED_TILES
 from pscnn_ray.store.stages import PART, Recipe, Stage, Stages
 
 
-def run_stages(config: Config, labels: str, imagery: str) -> Stages:
-    """`labels` and `imagery` are digests. No network depends on the number of workers."""
+def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
+    """`labels`, `imagery` and `start` are digests. No network depends on the number of workers."""
     every = flatten(config.model_dump(), "settings.")
 
     def settings(*names: str) -> Recipe:
@@ -19,10 +19,12 @@ def run_stages(config: Config, labels: str, imagery: str) -> Stages:
     tiles = {"labels": labels} | settings("seed", "resolution_m", "holdout", "point_tile_m")
     classifier = tiles | settings("classifier")
     patches = tiles | settings("opinion.weights", "opinion.patch_m")
-    mining = classifier | patches | {"imagery": imagery} | settings("mining", "opinion.ask_above")
-    unet = mining | settings("mapper", "correction")
+    pretrained = classifier | patches | settings("start") | {"model to start from": start}
+    mining = pretrained | {"imagery": imagery} | settings("mining", "opinion.ask_above")
+    mining["use of a verifier"] = config.verifier.recall is not None
+    unet = mining | settings("mapper", "correction", "start_share")
     proposal = unet | settings("screen.steps")
-    verifier = unet | settings("opinion.review_steps")
+    verifier = unet | settings("verifier")
     export = proposal | verifier | settings("screen.recall", "mapping")
 
     def stage(
@@ -45,12 +47,18 @@ def run_stages(config: Config, labels: str, imagery: str) -> Stages:
     def in_models(*names: str) -> list[str]:
         return [f"{model}/{name}" for model in MODELS for name in names]
 
+    initial = [
+        *files_of(ENCODER),
+        VERIFIER,
+        *(files_of(name)[0] for name in ("classifier", UNET, PROPOSAL)),
+    ]
     return {
         "settings": Stage(recipe=export | every, files=["run.json"]),
         "labels": Stage(recipe=tiles, files=[LABELLED_TILES]),
         "pretrained": Stage(
-            recipe=classifier | patches,
-            files=[f"checkpoints/initial_{name}.safetensors" for name in ("classifier", "opinion")],
+            # With a key of its own, so that fetching these again outdates nothing.
+            recipe=pretrained | settings("mapper.architecture", "mapper.width") | {"fetched": True},
+            files=[f"checkpoints/initial/{name}" for name in initial],
         ),
         **stage("classifier", classifier, [f"classifier/{name}" for name in files_of("classifier")]),
         **stage("patch_classifier", patches, [f"classifier/{name}" for name in files_of("opinion")]),
@@ -59,6 +67,7 @@ def run_stages(config: Config, labels: str, imagery: str) -> Stages:
             mining,
             ["labels.parquet"],
             f"mining/{PART}.json",
+            f"mining/{PART}.parquet",
             f"pseudo_labels/{PART}.parquet",
             f"negatives/{PART}.parquet",
         ),
@@ -70,7 +79,7 @@ def run_stages(config: Config, labels: str, imagery: str) -> Stages:
             f"corrections/round-*/{PART}.parquet",
         ),
         **stage("proposal", proposal, in_models(*files_of(PROPOSAL))),
-        **stage("verifier", verifier, in_models(*files_of(VERIFIER))),
+        **stage("verifier", verifier, in_models(VERIFIER, *files_of(ENCODER)), costly=False),
         **stage("export", export, in_models("model.json"), costly=False),
         **stage("check", export, [], costly=False),
         "report": Stage(recipe=export, files=["report.html"]),

@@ -1,102 +1,125 @@
-"""Teach the verifier, from the corrected labels, to tell arrays from what the U-Net takes for them."""
+"""Teach the verifier to tell real arrays from what the U-Net takes for them."""
 
+import heapq
 from collections.abc import Iterator
-from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from more_itertools import chunked, unique_everseen
 
-from pscnn_ray.arrays import PANEL, Array, Predict, components, mirror_pad, resize
-from pscnn_ray.config import Training
-from pscnn_ray.mapping.verification import CROP_PATCHES, CROP_PIXELS, NEAR_M, VERIFIER_PATCHES
-from pscnn_ray.method.losses import cell_loss
-from pscnn_ray.networks.devices import Batched, best_device, to_pixels
-from pscnn_ray.networks.patch_classifier import PatchClassifier
-from pscnn_ray.networks.quantise import agreeing, agreement_with_float32, to_int8
+from pscnn_ray import files
+from pscnn_ray.arrays import BACKGROUND, PANEL, Array, arrays_in, to_probabilities
+from pscnn_ray.mapping.model import load_features
+from pscnn_ray.method.delivery import as_delivered
+from pscnn_ray.method.features import Crop, Describe, crop_around
+from pscnn_ray.method.markings import with_crossing
+from pscnn_ray.method.verifier import Examples, can_learn_from, fit
+from pscnn_ray.method.views import random_views
+from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.runtime.console import Report
-from pscnn_ray.runtime.memory import reuse_freed_memory
-from pscnn_ray.store import weights
-from pscnn_ray.store.model import MODELS, VERIFIER, VerifierCard
-from pscnn_ray.store.networks import load_patch_classifier, load_unet
-from pscnn_ray.store.run import Findings, Run
-from pscnn_ray.training.export import MIN_AGREEMENT
-from pscnn_ray.training.feed import corrected_batches
-from pscnn_ray.training.learner import Learner
+from pscnn_ray.store import tables
+from pscnn_ray.store.model import ENCODER, MODELS, UNET, VERIFIER, files_of
+from pscnn_ray.store.run import LABELLED_TILES, Findings, Run
+from pscnn_ray.store.verifier import write_verifier
+from pscnn_ray.training.rows import last_round, rows_of
+from pscnn_ray.training.start import remembered
 
-BATCH = (8, 8)
-"""Positives and negatives."""
-CHECKED_BATCHES = 8
-RATE = 5e-4
-ENCODER_MULTIPLIER = 1 / 50
-"""The pretrained layers learn slowly: at five times this, they verify no better than frozen."""
-PANEL_SHARE = 0.25
-"""Of a patch, to count as panel."""
-SHIFT = 1 / 8
-"""How far a crop may be off centre, as a share of its side."""
+DRAWN = (2500, 20_000)
+"""Positive and negative tiles, with repeats."""
+EXAMPLES = (1000, 1900)
+"""Real and false ones, at most."""
+REMEMBERED = 6000
+CROSSING_SHARE = 0.025
+OUTLINE = 0.3
+FAINTEST = 0.03
+"""In a small run the U-Net knows every tile and makes few mistakes, so its near misses count too."""
+SMALLEST_M2 = 1.5
+
+
+class Seen(NamedTuple):
+    crop: Crop
+    real: bool
+    confidence: float
+    marked: bool
 
 
 def train_verifier(run: Run, report: Report) -> Findings:
-    reuse_freed_memory()
-    config, device = run.config, best_device()
-    torch.manual_seed(config.seed)
-    unet, crop_m = Batched(load_unet(run, device), device), CROP_PATCHES * config.opinion.patch_m
-    side, rng = max(1, round(crop_m / config.resolution_m)), np.random.default_rng(config.seed)
-    batches = (
-        verifier_crops(tiles, masks, unet, side, rng)
-        # It judges real arrays better for never having seen painted ones.
-        for tiles, masks in corrected_batches(run, BATCH, run.tiling.side, shrink=1, rare=0)
-    )
-    verifier = load_patch_classifier(run, device, trained=False, patches=VERIFIER_PATCHES)
-    teach_verifier(verifier, batches, config.opinion.review_steps, report)
-
-    crops = np.concatenate([crops for crops, _ in islice(batches, CHECKED_BATCHES)])
-    int8 = to_int8(verifier, crops)
+    assert run.config.verifier.recall
+    examples = [examples_of(run, report), *remembered(run)]
+    if not can_learn_from(examples):
+        return {"line": "Verifier: none, as the U-Net makes too few mistakes to learn from"}
+    joined = Examples.joined(examples).first(REMEMBERED)
+    verifier = fit(joined, run.config.verifier.recall)
     for model in MODELS:
-        weights.write_network(run / model, VERIFIER, verifier, int8)
-    precisions = agreeing(
-        agreement_with_float32(verifier, int8, crops, lambda x: x.max((1, 2)) > 0), MIN_AGREEMENT
+        write_verifier(run / f"{model}/{VERIFIER}", verifier, joined)
+        for name in files_of(ENCODER) if run.config.opinion.weights else ():
+            files.write(run / f"{model}/{name}", files.read(run.initial(name)))
+    real = int(joined.real.sum())
+    return {"line": f"Verifier: fitted to {real:,} arrays and {len(joined.real) - real:,} look-alikes"}
+
+
+def features_of(run: Run, gpu: bool, threads: int) -> Describe:
+    return load_features(run.initial if run.config.opinion.weights else None, "auto", gpu, threads)
+
+
+def examples_of(run: Run, report: Report) -> Examples:
+    real: list[Seen] = []
+    false: list[Seen] = []
+    for seen in _candidates(run, report):
+        (real if seen.real else false).append(seen)
+    chosen = real[: EXAMPLES[0]] + heapq.nlargest(EXAMPLES[1], false, key=lambda seen: seen.confidence)
+    describe, features = features_of(run, torch.cuda.is_available(), torch.get_num_threads()), []
+    for some in chunked(chosen, 128):
+        features += list(describe([seen.crop for seen in some]))
+        report(0.5 + 0.5 * len(features) / len(chosen))
+    columns = (
+        np.array([seen[n] for seen in chosen], kind)
+        for n, kind in ((1, bool), (2, np.float32), (3, bool))
     )
-    card = VerifierCard(patches=VERIFIER_PATCHES, crop_m=crop_m, near_m=NEAR_M, precisions=precisions)
-    return {"card": card.model_dump(), "line": f"Verifier: {config.opinion.review_steps:,} steps"}
+    return Examples(np.array(features), *columns)
 
 
-def verifier_crops(
-    tiles: Array, labels: Array, unet: Predict, side: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Crops like those that it gets in mapping, and their labels, which stay `side` pixels wide.
+def _candidates(run: Run, report: Report) -> Iterator[Seen]:
+    rng, resolution_m = np.random.default_rng(run.config.seed), run.config.resolution_m
+    unet = OnnxNetwork(files.read(run / f"model/{files_of(UNET)[1]}"), torch.get_num_threads())
+    marked = {row["id"] for row in tables.read(run / LABELLED_TILES, ["id"])}
+    drawn = (
+        row
+        for rows, count in zip(rows_of(run, last_round(run), rng), DRAWN, strict=True)
+        for row in islice(rows, count)
+    )
+    batches = list(chunked(unique_everseen(drawn, key=lambda row: row["id"]), 64))
+    blank = np.zeros((run.tiling.side,) * 2, np.uint8)
+    for done, rows in enumerate(batches):
+        report(0.5 * done / len(batches))
+        tiles = run.tiling.read(list(map(tables.tile_of, rows)))
+        for n, row in enumerate(rows):
+            if "mask" not in row and rng.random() < CROSSING_SHARE:
+                tiles[n] = with_crossing(tiles[n], resolution_m, rng)
+            tiles[n] = as_delivered(tiles[n], resolution_m, rng)
+        labels = [tables.image_of(row) if "mask" in row else blank for row in rows]
+        pixels, masks = random_views(rng, tiles, np.stack(labels))
+        for row, tile, label, probabilities in zip(
+            rows, pixels, masks, to_probabilities(unet(pixels)), strict=True
+        ):
+            for crop, real, confidence in judged(tile, label, probabilities, resolution_m):
+                yield Seen(crop, real, confidence, row["id"] in marked)
 
-    Each is around an array or, in a tile with none, around what the U-Net takes most for one.
-    """
-    focus = labels == PANEL
-    if (empty := ~focus.any((1, 2))).any():
-        logits = unet(tiles[empty])
-        focus[empty] = logits == logits.max((1, 2), keepdims=True)
-    crops, masks = [], []
-    for tile, label, places in zip(tiles, labels, focus, strict=True):
-        count, numbered = components(places)  # A small array is drawn as often as a large one.
-        middle = rng.choice(np.argwhere(numbered == rng.integers(count) + 1))
-        corner = middle + side * (rng.uniform(-SHIFT, SHIFT, 2) - 0.5)
-        top, left = corner.round().clip(0, max(0, len(tile) - side)).astype(int)
-        crop, mask = (
-            mirror_pad(image[top : top + side, left : left + side], side, side)
-            for image in (tile, label)
-        )
-        crops.append(resize(crop, CROP_PIXELS, CROP_PIXELS))
-        masks.append(mask)
-    return np.stack(crops), np.stack(masks)
 
-
-def teach_verifier(
-    verifier: PatchClassifier, batches: Iterator[tuple[Array, Array]], steps: int, report: Report
-) -> None:
-    """Mining had only yes/no labels to learn from. Here each patch has a corrected label."""
-    multipliers = {verifier.head: 1.0, verifier.encoder.vit.blocks.requires_grad_(): ENCODER_MULTIPLIER}
-    learner = Learner(verifier.train(), Training(rate=RATE), steps, 1, multipliers, report)
-    for _ in range(steps):
-        crops, masks = next(batches)
-        labels = torch.tensor(masks, device=learner.device)
-        learner.step(
-            to_pixels(crops, learner.device), partial(cell_loss, labels=labels, share=PANEL_SHARE)
-        )
-    verifier.eval()
+def judged(
+    tile: Array, label: Array, probabilities: Array, resolution_m: float
+) -> Iterator[tuple[Crop, bool, float]]:
+    """The largest array on the label is real, and those wholly off it are not. Fragments mislead."""
+    for cut in (OUTLINE, FAINTEST):
+        arrays = [
+            a for a in arrays_in(probabilities, cut) if a[1].sum() * resolution_m**2 >= SMALLEST_M2
+        ]
+        real = [a for a in arrays if cut == OUTLINE and np.mean(label[a[0]][a[1]] == PANEL) >= 0.4]
+        false = [a for a in arrays if (label[a[0]][a[1]] == BACKGROUND).all()]
+        for is_real, some in ((True, heapq.nlargest(1, real, key=lambda a: a[1].sum())), (False, false)):
+            for box, inside, confidence in some:
+                yield crop_around(tile, box, inside, np.full(2, resolution_m)), is_real, confidence
+        if false:
+            return

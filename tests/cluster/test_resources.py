@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pscnn_ray import InputError
 from pscnn_ray.runtime.resources import Capacity, Machines
 from pscnn_ray.store import tables
-from pscnn_ray.training.feed import stream
+from pscnn_ray.training.rows import stream
 from tests.support import ROOT
 
 SPOT = Capacity((Machines(1, 0), Machines(8, 8, 1), Machines(16, 16)))

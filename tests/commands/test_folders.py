@@ -180,7 +180,7 @@ def test_another_tilt_and_format_start_no_ray_and_load_no_network(shared_ray, tm
     ).stdout
     assert said.splitlines()[-1] == "0 []"
     capacity = json.loads((out / "summary.json").read_text())["capacity_kwp"]
-    assert capacity == pytest.approx(first["area_m2"] * 0.2 / math.cos(math.radians(30)))
+    assert capacity == pytest.approx(first["area_m2"] * 0.13 / math.cos(math.radians(30)))
     assert len(json.loads((out / "installations.geojson").read_text())["features"]) == 2
     assert snapshot(out, "masks/*") == masks
 

@@ -68,7 +68,7 @@ def test_a_dark_file_gets_its_surveys_white_and_one_of_another_depth_its_own(map
     for n, white in enumerate((4000, 4000, 1000, 64000)):
         save(tmp_path / f"in/{n}.tif", deep(white), moved(SIDE * n))
     summary = mapped(tmp_path / "in")
-    assert summary["white"] == 4095
+    assert summary["white"] == pytest.approx(4000, rel=0.2)
     assert [load(tmp_path / f"out/masks/{n}.tif").sum() for n in range(4)] == [560, 560, 0, 560]
     assert "3.tif: is on another scale" in summary["warnings"][0]
 

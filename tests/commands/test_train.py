@@ -54,6 +54,7 @@ def test_a_run_keeps_its_tables_and_says_what_it_found(run):
     )
     areas = [sum((image_of(row) == 1).sum() for row in table) for table in (first, second)]
     assert areas[1] == pytest.approx(areas[0], rel=0.02)
+    assert areas[0] < 1.11 * sum(row["initial_area"] for row in first)
 
 
 def test_the_model_finds_the_towns_panels_in_any_precision(run, town, tmp_path):
@@ -104,7 +105,7 @@ def test_a_change_redoes_only_the_stages_that_it_affects(run, inputs, tmp_path):
 
 
 def test_each_setting_belongs_to_a_stage_and_is_explained():
-    stages = run_stages(Config(), "labels", "imagery")
+    stages = run_stages(Config(), "labels", "imagery", "start")
     for key, _, meaning in describe(Config()):
         assert meaning
         assert (f"settings.{key}" in stages["export"].recipe) == (key != "workers")

@@ -5,14 +5,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pscnn_ray.arrays import arrays_in, to_probabilities
-from pscnn_ray.config import MappingSettings
 from pscnn_ray.mapping.cascade import Cascade
-from pscnn_ray.mapping.verification import Verification
 from pscnn_ray.method.views import north_up_view, unview, view
 from tests.support import scene
 
 STEPS = np.diag([0.3, -0.3])
-RULE = MappingSettings(threshold=0.5, min_confidence=0.85, review_below=0.97, min_support=0.5)
 
 
 def blueness(tiles):
@@ -65,21 +62,6 @@ def test_skipped_pixels_are_context_for_an_array_that_crosses_into_them():
     assert not probabilities[50:].any()
 
 
-def test_a_glance_dismisses_the_proposal_networks_false_alarms_and_keeps_its_faint_finds():
-    pixels, mask = scene(400, 400, [(104, 104, 8, 8)])
-    cells = np.full((1, 52, 52), -9.0)
-    cells[0, 4:50:10, 4:50:10] = 1  # One of these 25 is the array.
-    sides = []
-
-    def unet(tiles):
-        sides.extend([tiles.shape[1]] * len(tiles))
-        return blueness(tiles)
-
-    probabilities = Cascade(unet, lambda _: cells, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
-    np.testing.assert_array_equal(probabilities > 127, mask)
-    assert sides == [32] * 25 + [80]
-
-
 @pytest.mark.parametrize("turns", range(4))
 @pytest.mark.parametrize("peak", [2, 9])
 def test_a_long_array_is_followed_from_the_proposal_networks_one_peak_to_its_far_end(peak, turns):
@@ -89,22 +71,6 @@ def test_a_long_array_is_followed_from_the_proposal_networks_one_peak_to_its_far
     cells[13, 45] = peak
     cascade = Cascade(blueness, lambda _: np.rot90(cells, turns)[None], 0, 0.15)
     np.testing.assert_array_equal(cascade(pixels, np.zeros_like(mask), STEPS) > 127, mask)
-
-
-@pytest.mark.parametrize(("proposed", "upper", "lower"), [(1, 127, 127), (9, 255, 0)])
-def test_a_doubtful_cell_is_the_mean_of_two_looks_from_opposite_sides(proposed, upper, lower):
-    def sees_only_a_crops_upper_half(tiles):
-        logits = blueness(tiles) * 9
-        logits[:, tiles.shape[1] // 2 :] = -99
-        return logits
-
-    pixels, mask = scene(400, 400, [(104, 104, 8, 8)])
-    cells = np.full((1, 52, 52), -9.0)
-    cells[0, 14, 14] = proposed
-    cascade = Cascade(sees_only_a_crops_upper_half, lambda _: cells, 0, 0.15)
-    probabilities = cascade(pixels, np.zeros_like(mask), STEPS)
-    assert (probabilities[105:107, 105:111] == upper).all()
-    assert (probabilities[109:111, 105:111] == lower).all()
 
 
 @pytest.mark.parametrize("index", range(8))
@@ -156,88 +122,6 @@ def test_a_sliver_at_the_edge_is_found_as_part_of_a_larger_array(turns):
     probabilities = Cascade(blind_to_thin_arrays, propose, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
     np.testing.assert_array_equal(
         probabilities > 127, np.rot90(scene(96, 96, [(0, 20, 2, 30)])[1], turns)
-    )
-
-
-def redness_of_patches(crops):
-    return crops[..., 0].reshape(len(crops), 8, 8, 8, 8).max((2, 4)) - 127.0
-
-
-def verified(pixels, probabilities, pixel_m=(0.3, 0.3), verifier=redness_of_patches):
-    probabilities = Verification(verifier, 9.6, RULE)(
-        pixels, probabilities, np.zeros(probabilities.shape, bool), np.array(pixel_m)
-    )
-    return probabilities > 127
-
-
-@pytest.mark.parametrize("pixel_m", [(0.3, 0.3), (0.05, 0.05), (0.3, 0.1), (0.6, 0.6)])
-def test_a_doubtful_array_needs_support_under_itself(pixel_m):
-    def box(top, left, side=3):
-        return tuple(
-            slice(round(a / m), round((a + side) / m)) for a, m in zip((top, left), pixel_m, strict=True)
-        )
-
-    probabilities = np.zeros([round(30 / m) for m in pixel_m], np.uint8)
-    pixels = np.zeros((*probabilities.shape, 3), np.uint8)
-    supported, in_the_corner, beside_support, sure = box(6, 6), box(27, 27), box(6, 12), box(18, 6)
-    probabilities[supported] = probabilities[in_the_corner] = probabilities[beside_support] = 230
-    probabilities[sure] = 254
-    pixels[supported] = pixels[in_the_corner] = 255
-    expected = probabilities > 0
-    expected[beside_support] = False
-    np.testing.assert_array_equal(verified(pixels, probabilities, pixel_m), expected)
-
-
-@given(st.integers(1, 150), st.integers(1, 150), st.integers(0, 99), st.sampled_from([0.1, 0.3, 1.5]))
-def test_an_array_of_any_shape_is_kept_by_full_support(height, width, seed, pixel_m):
-    noise = cv2.blur(np.random.default_rng(seed).random((height, width)), (7, 7))
-    probabilities = np.uint8(230) * (noise > 0.5)
-    pixels = np.full((height, width, 3), 255, np.uint8)
-    np.testing.assert_array_equal(verified(pixels, probabilities, (pixel_m, pixel_m)), probabilities > 0)
-
-
-@pytest.mark.parametrize(("verifier", "kept"), [(-11, []), (-7, [242]), (0, [222, 242])])
-def test_the_surer_the_unet_the_less_support_an_array_needs(verifier, kept):
-    probabilities = np.zeros((60, 60), np.uint8)
-    probabilities[:9, :9], probabilities[40:49, :9] = 222, 242
-    mask = verified(
-        np.zeros((60, 60, 3), np.uint8),
-        probabilities,
-        verifier=lambda crops: np.full((2, 8, 8), verifier),
-    )
-    assert np.unique(probabilities[mask]).tolist() == kept
-
-
-@pytest.mark.parametrize("turns", range(4))
-@pytest.mark.parametrize(
-    ("near_m", "gap_m", "neighbour", "kept"),
-    [(6, 5, 255, True), (6, 7, 255, False), (6, 1, 230, False), (0, 1, 255, False)],
-)
-def test_an_array_near_a_sure_one_needs_less_support(near_m, gap_m, neighbour, kept, turns):
-    probabilities, pixel_m = np.zeros((200, 40), np.uint8), np.array([0.1, 0.3])
-    probabilities[:30, :10], probabilities[30 + 10 * gap_m :][:30, :10] = 222, neighbour
-    turned = np.rot90(probabilities, turns).copy()
-    verify = Verification(lambda crops: np.full((len(crops), 8, 8), -7), 9.6, RULE, near_m)
-    pixels = np.zeros((*turned.shape, 3), np.uint8)
-    turned = verify(pixels, turned, np.zeros(turned.shape, bool), np.roll(pixel_m, turns))
-    assert (222 in turned) == kept
-
-
-def test_an_array_is_verified_unless_all_of_it_is_skipped():
-    probabilities, skipped = np.zeros((60, 60), np.uint8), np.zeros((60, 60), bool)
-    probabilities[:9, :9] = probabilities[40:49, 5:14] = 230
-    skipped[:, :10] = True
-    verify = Verification(redness_of_patches, 9.6, RULE)
-    probabilities = verify(np.zeros((60, 60, 3), np.uint8), probabilities, skipped, np.array([0.3, 0.3]))
-    assert probabilities[0, 0] == 230
-    assert probabilities[40, 13] < 128
-
-
-def test_arrays_that_are_sure_or_dropped_anyway_cost_no_verification():
-    probabilities = np.zeros((60, 60), np.uint8)
-    probabilities[:9, :9], probabilities[20:22, :2], probabilities[40:49, :9] = 255, 230, 130
-    verified(
-        np.zeros((60, 60, 3), np.uint8), probabilities, verifier=lambda _: pytest.fail("it was asked")
     )
 
 

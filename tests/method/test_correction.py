@@ -95,3 +95,13 @@ def test_area_holds_where_a_fixed_cut_lets_it_run_away():
     assert area_after_30_rounds(lambda tile: 0.3) > 2
     held = area_after_30_rounds(lambda tile: cut_that_holds([tile], start.sum(), OURS))
     assert held == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(("blur", "grows"), [(0, 1), (8, 1.1)])
+def test_the_first_round_keeps_its_cut_unless_the_labels_would_swell(blur, grows):
+    start = cv2.circle(np.zeros((128, 128), np.uint8), (64, 64), 20, 1, -1)
+    predicted = (1.8 * cv2.GaussianBlur(start.astype(np.float32), (0, 0), blur or 0.01)).clip(0, 1)
+    tile = Evidence(predicted, np.ones_like(predicted), start)
+    cut = cut_that_holds([tile], round(OURS.max_growth * start.sum()), OURS, lowest=OURS.cut)
+    assert (cut == pytest.approx(OURS.cut, abs=0.01)) == (not blur)
+    assert (judge_arrays(tile, cut, OURS)[1] == 1).sum() == pytest.approx(grows * start.sum(), rel=0.02)

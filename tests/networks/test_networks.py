@@ -76,7 +76,12 @@ def test_int8_is_dropped_when_it_disagrees(outlier, kept):
     network[0].weight.data = torch.tensor([[-1.0, 0, 1], [outlier, 0, 0]]).view(2, 3, 1, 1)
     network[1].weight.data = torch.tensor([1.0, 0]).view(1, 2, 1, 1)
     tiles = scene()[0][None]
-    agreement = agreement_with_float32(network, to_int8(network, tiles), tiles, lambda x: x > 0)
+    agreement = agreement_with_float32(
+        network,
+        to_int8(network, tiles),
+        tiles,
+        lambda a, b: np.mean(b[a > 0] > 0) * np.mean(b[a <= 0] <= 0),
+    )
     assert ("int8" in agreeing(agreement, 0.95)) == kept == (agreement["int8"] > 0.95)
 
 

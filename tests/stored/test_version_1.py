@@ -1,6 +1,7 @@
 """What commit 6145ceb wrote opens, whole."""
 
 import json
+import re
 import shutil
 import tarfile
 from contextlib import chdir
@@ -10,15 +11,21 @@ from unittest import mock
 import filelock
 import numpy as np
 import pytest
+import shapely
+import torch
 
 from pscnn_ray import InputError, load_model, map_images
-from tests.support import load, pscnn, rows, snapshot
+from pscnn_ray.networks.devices import Batched
+from pscnn_ray.networks.onnx import OnnxNetwork
+from pscnn_ray.store.networks import load_patch_classifier
+from pscnn_ray.store.run import Run
+from tests.support import pscnn, rows, snapshot
 
 HOME = Path("/tmp/pscnn-version-1")
 TRAIN = (
     "train --labels town/labels.csv --unlabelled town/unlabelled --preset demo --config settings.yaml"
 )
-MAP = "map town/images --model run --out map --format gpkg --probabilities"
+MAP = "map town/images --model run --out map --format gpkg --probabilities --kwp-per-m2 0.2 --tilt 20"
 SCORED = "--images town/images --truth town/truth"
 
 
@@ -28,6 +35,11 @@ def stored():
         shutil.rmtree(HOME, ignore_errors=True)
         with tarfile.open(Path(__file__).with_name("version-1.tar.xz")) as archive:
             archive.extractall(HOME.parent, filter="data")
+        # The changelog's upgrade step.
+        lines = (HOME / "settings.yaml").read_text().splitlines()
+        (HOME / "settings.yaml").write_text(
+            "\n".join(s for s in lines if not re.search("review|support", s))
+        )
         with chdir(HOME):
             yield
         shutil.rmtree(HOME)
@@ -50,29 +62,29 @@ def no_network():
 
 
 @pytest.mark.parametrize("precision", ["int8", "float32"])
-def test_a_model_maps_as_it_did_with_all_its_networks_and_stays_as_it_is(precision):
-    card, before = load_model("run").card, snapshot("run")
-    assert card.review
-    assert card.screen_cut is not None
+def test_a_model_proposes_what_it_did_gains_the_ready_verifier_and_stays_as_it_is(precision):
+    model, before = load_model("run"), snapshot("run")
+    assert model.verifier == load_model().verifier
+    assert model.card.screen_cut is not None
     map_images("town/images", model="run", out="new", precision=precision)
-    then, now = (load(f"{folder}/masks/district.tif") == 1 for folder in ("map", "new"))
-    assert (then & now).sum() / (then | now).sum() > 0.95
+    then, now = (
+        shapely.union_all(shapely.from_wkb([row["geometry"] for row in rows(table)]))
+        for table in ("map/installations.parquet", "new/candidates.parquet")
+    )
+    assert then.intersection(now).area > 0.9 * then.area
     assert snapshot("run") == before
 
 
-def test_its_dinov2_gives_in_timm_what_it_gave_in_int8():
-    from pscnn_ray.mapping.model import load_networks
-
-    crops = (
+def test_its_patch_classifier_gives_in_timm_what_it_gave_in_int8():
+    tiles = (
         np.random.default_rng(0)
         .integers(256, size=(8, 8, 8, 3), dtype=np.uint8)
         .repeat(8, 1)
         .repeat(8, 2)
     )
-    then, now = (
-        load_networks(load_model("run"), p, False, 1).verification.verifier(crops)
-        for p in ("int8", "float32")
-    )
+    then = OnnxNetwork(Path("run/classifier/opinion.int8.onnx").read_bytes(), 1)(tiles)
+    cpu = torch.device("cpu")
+    now = Batched(load_patch_classifier(Run.open(str(HOME / "run")), cpu), cpu, torch.float32)(tiles)
     assert np.corrcoef(then.ravel(), now.ravel())[0, 1] > 0.99
 
 
@@ -109,9 +121,9 @@ def test_a_map_gets_another_tilt_with_no_network_and_loses_nothing():
     for name in ("map/installations.geojson", "map/masks/edited.tif"):
         Path(name).write_text("mine")
     with no_network():
-        run("map town/images --model run --out map --probabilities --tilt 0")
+        run("map town/images --model run --out map --probabilities --kwp-per-m2 0.2 --tilt 0")
     assert rows("map/installations.parquet") == [
-        row | {"capacity_kwp": pytest.approx(row["area_m2"] * 0.2)} for row in before
+        row | {"score": None, "capacity_kwp": pytest.approx(row["area_m2"] * 0.2)} for row in before
     ]
     assert snapshot("map", "masks/*").items() > masks.items()
     assert Path("map/installations.geojson").read_text() == "mine"
@@ -124,6 +136,7 @@ def test_other_inputs_or_another_command_are_refused_and_change_nothing():
     assert "other imagery" in run(MAP.replace("town/images", "town/unlabelled"), code=2).stderr
     assert "other model" in run(MAP.replace(" run ", " run/model_before_correction "), code=2).stderr
     assert "--set seed=0" in run(f"{TRAIN} --out run --set seed=1", code=2).stderr
+    assert "results of `pscnn map`" in run(f"{TRAIN} --out map", code=2).stderr
     with pytest.raises(InputError, match="holds a training run"):
         map_images("town/images", model="run", out="run", overwrite=True)
     assert snapshot(".") == before
@@ -133,7 +146,7 @@ def test_a_run_gets_another_cut_and_keeps_its_networks(shared_ray):
     networks = snapshot("run", "*/*.safetensors")
     run(f"{TRAIN} --out run --set mapping.min_area_m2=5")
     assert (load_model("run").card.min_area_m2, snapshot("run", "*/*.safetensors")) == (5, networks)
-    assert load_model("run").card.review.patches == 6
+    assert load_model("run").verifier == load_model().verifier
 
 
 @pytest.mark.slow
@@ -145,7 +158,7 @@ def test_an_unfinished_run_resumes_from_its_checkpoint(shared_ray):
         read("unfinished/stages/mapper.json")["losses"][:4]
         == read("run/stages/mapper.json")["losses"][:4]
     )
-    assert load_model("unfinished").card.review
+    assert load_model("unfinished").card.features == "dinov2"
     assert not Path("unfinished/checkpoints").exists()
 
 
@@ -153,7 +166,8 @@ def test_an_unfinished_run_resumes_from_its_checkpoint(shared_ray):
 def test_a_run_is_compared_anew(shared_ray):
     run(f"compare --run run {SCORED} --out new")
     then, now = (read(f"{out}/metrics.json")["methods"] for out in ("table", "new"))
-    for method in ("GradCAM4", "PS-CNN", "PS-CNNLC"):
+    assert list(now) == list(then)
+    for method in ("GradCAM4", "GradCAM5"):
         assert now[method]["whole_image"]["iou"] == pytest.approx(
             then[method]["whole_image"]["iou"], abs=0.03
         )

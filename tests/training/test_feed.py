@@ -7,7 +7,7 @@ from pscnn_ray import Config
 from pscnn_ray.imagery.tiles import Tiling
 from pscnn_ray.store import tables
 from pscnn_ray.store.run import LABELLED_TILES, Run
-from pscnn_ray.training.feed import rows_of
+from pscnn_ray.training.rows import rows_of
 
 
 @pytest.fixture

@@ -1,0 +1,68 @@
+"""What the verifier knows of a candidate: features of a crop around it, under its outline."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from pscnn_ray.arrays import Array, Predict, Region, mirror_pad, resize
+
+CROP_M = 14.4
+CROP_PIXELS = 84
+"""Six of DINOv2's patches."""
+GROUPS = 3
+"""Features come in this many groups of one length, each of which counts alike."""
+
+
+class Crop(NamedTuple):
+    pixels: Array
+    outline: Array
+    """The share of each pixel that the candidate covers."""
+
+
+Describe = Callable[[Sequence[Crop]], Array]
+"""Crops to features shaped (N, F)."""
+
+
+def crop_around(pixels: Array, box: Region, inside: Array, pixel_m: Array) -> Crop:
+    """`inside` is the candidate's mask in `box`, and `pixel_m` is (down, across)."""
+    size = np.maximum(1, np.round(CROP_M / pixel_m)).astype(int)
+    points = np.argwhere(inside) + [side.start for side in box]
+    middle = points[np.square(points - points.mean(0)).sum(1).argmin()]  # A ring's centre is outside it.
+    corner = np.clip(middle - size // 2, 0, np.maximum(0, pixels.shape[:2] - size))
+    (top, left), (bottom, right) = corner, corner + size
+    points -= corner
+    outline = np.zeros(size, np.float32)
+    outline[tuple(points[((points >= 0) & (points < size)).all(1)].T)] = 1
+    images = mirror_pad(pixels[top:bottom, left:right], *size), outline
+    return Crop(*(resize(image, CROP_PIXELS, CROP_PIXELS) for image in images))
+
+
+def by_dinov2(encoder: Predict) -> Describe:
+    """Two layers' patches under the outline, and the last layer's summary of the whole crop."""
+
+    def describe(crops: Sequence[Crop]) -> Array:
+        features = []
+        for crop, tokens in zip(crops, encoder(np.stack([crop.pixels for crop in crops])), strict=True):
+            summary, patches = tokens[0], tokens[1:]
+            weights = resize(crop.outline, *(round(len(patches) ** 0.5),) * 2).ravel()
+            features.append(np.r_[weights @ patches / weights.sum(), summary[len(summary) // 2 :]])
+        return np.array(features, np.float16)
+
+    return describe
+
+
+def by_colours(crops: Sequence[Crop]) -> Array:
+    """For presets with no DINOv2: colour and texture under the outline, around it, and in the crop."""
+    features = []
+    for pixels, outline in crops:
+        lab = cv2.cvtColor(pixels, cv2.COLOR_RGB2LAB).astype(np.float32)
+        bands = np.dstack([lab, np.abs(cv2.Laplacian(lab[..., 0], -1))]).reshape(-1, 4) / 64
+        around = cv2.dilate(outline, np.ones((13, 13))) - outline + 1e-6
+        groups = []
+        for weights in (outline.ravel(), around.ravel(), np.ones(outline.size)):
+            mean = np.average(bands, 0, weights)
+            groups += [mean, np.sqrt(np.average((bands - mean) ** 2, 0, weights))]
+        features.append(np.concatenate(groups))
+    return np.array(features, np.float16)

@@ -1,0 +1,92 @@
+"""The verifier: logistic regression on a candidate's features, with the U-Net's own odds added."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pscnn_ray.arrays import Array, sigmoid
+from pscnn_ray.method.features import GROUPS
+
+STRENGTH = 3
+"""scikit-learn's C."""
+UNET_WEIGHT = 3
+"""Its log odds count this many times, as a mean over an array lies nearer to even odds."""
+SUREST = 0.92
+"""More confidence counts no more, so the U-Net alone can't carry a field of stripes past the cut."""
+FOLDS = 4
+FEWEST = 2 * FOLDS
+"""Examples of each kind."""
+ENOUGH_MARKED = 30
+
+
+class Examples(NamedTuple):
+    features: Array
+    real: Array
+    confidence: Array
+    marked: Array
+    """Whether the user marked its tile. Only those set the cut, if there are enough."""
+
+    @classmethod
+    def joined(cls, several: Sequence["Examples"]) -> Self:
+        return cls(*map(np.concatenate, zip(*(some for some in several if len(some.real)), strict=True)))
+
+    def first(self, count: int) -> Self:
+        return type(self)(*(column[:count] for column in self))
+
+
+class Verifier(NamedTuple):
+    centre: Array
+    weights: Array
+    bias: Array
+    """With the cut taken off."""
+
+    def log_odds(self, features: Array, confidence: Array) -> Array:
+        return np.asarray(
+            _standard(features, self.centre) @ self.weights + self.bias + _prior(confidence)
+        )
+
+    def score(self, features: Array, confidence: Array) -> Array:
+        """A ranking from 0 to 1, with the cut at one half. It is no probability."""
+        return sigmoid(self.log_odds(features, confidence))
+
+
+def can_learn_from(examples: Sequence[Examples]) -> bool:
+    real = np.concatenate([[], *(some.real for some in examples)])
+    return bool(FEWEST <= real.sum() <= len(real) - FEWEST)
+
+
+def fit(examples: Examples, recall: float, highest_cut: float = np.inf) -> Verifier:
+    """The cut keeps at least `recall` of the real ones, each scored by a fit that has not seen it."""
+    from sklearn.linear_model import LogisticRegression  # A second to import, which mapping never pays.
+    from sklearn.model_selection import StratifiedKFold, cross_val_predict
+
+    centre = examples.features.mean(0, dtype=np.float32)
+    features = _standard(examples.features, centre)
+    head = LogisticRegression(C=STRENGTH, class_weight="balanced", max_iter=500)
+    folds = StratifiedKFold(FOLDS, shuffle=True, random_state=0)
+    unseen = cross_val_predict(head, features, examples.real, cv=folds, method="decision_function")
+    marked = examples.real & examples.marked
+    judges = marked if marked.sum() >= ENOUGH_MARKED else examples.real
+    unseen += _prior(examples.confidence)
+    # Where the two kinds lie apart, no real array need be given up.
+    false_end, real_start = np.quantile(unseen[~examples.real], 0.99), np.quantile(unseen[judges], 0.01)
+    cut = min(
+        highest_cut,
+        np.quantile(unseen[judges], 1 - recall),
+        max(false_end, (false_end + real_start) / 2),
+    )
+    head.fit(features, examples.real)
+    return Verifier(centre, head.coef_[0].astype(np.float32), (head.intercept_ - cut).astype(np.float32))
+
+
+def _standard(features: Array, centre: Array) -> Array:
+    """Each group centred and of one length, and all together of length 1."""
+    groups = (features - centre).reshape(len(features), GROUPS, -1)
+    groups /= np.linalg.norm(groups, axis=2, keepdims=True).clip(1e-6) * GROUPS**0.5
+    return np.asarray(groups.reshape(features.shape))
+
+
+def _prior(confidence: Array) -> Array:
+    bounded = np.clip(confidence, 0.01, SUREST)
+    return np.asarray(UNET_WEIGHT * np.log(bounded / (1 - bounded)))

@@ -1,0 +1,54 @@
+"""Models and settings of format version 1, as today's. Their files are never changed."""
+
+from typing import Any
+
+from pscnn_ray import files
+
+_GONE = ("review_below", "min_support", "shadow_below", "review", "review_steps")
+
+
+def card_of_version_1(card: dict[str, Any]) -> dict[str, Any]:
+    """One that had a fine-tuned DINOv2 for its doubtful arrays gets the ready verifier in its place."""
+    verifies = bool(card.get("review"))
+    checksums = {
+        name: known
+        for name, known in card.get("checksums", {}).items()
+        if not name.startswith("opinion")
+    }
+    added = {"features": "dinov2"} if verifies else {"min_score": 0}
+    return added | _without_gone(card) | {"checksums": checksums}
+
+
+def digest_in_version_1(card: dict[str, Any]) -> str:
+    """As that version's maps knew their model."""
+
+    def spelled(name: str, fields: dict[str, Any]) -> str:
+        def value(key: str, given: Any) -> str:
+            if key == "review" and given:
+                return spelled("ReviewCard", given)
+            is_float = isinstance(given, int) and key not in ("width", "patches")
+            return repr(float(given) if is_float else tuple(given) if key == "precisions" else given)
+
+        return f"{name}({', '.join(f'{key}={value(key, given)}' for key, given in fields.items())})"
+
+    return files.digest([spelled("Card", card).encode()])
+
+
+def settings_of_version_1(settings: dict[str, Any]) -> dict[str, Any]:
+    sections = {name: _without_gone(settings[name]) for name in ("opinion", "mapping")}
+    return settings | sections | {"start": "scratch"}
+
+
+def _without_gone(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if key not in _GONE}
+
+
+def dinov2_key(key: str) -> str:
+    """Version 1 named DINOv2's weights after layers of its own. Now they have timm's names."""
+    names = {
+        "summary": "cls_token", "positions": "pos_embed", "embed": "patch_embed.proj",
+        "ask": "attn.qkv", "mix": "attn.proj", "widen": "mlp.fc1", "narrow": "mlp.fc2",
+    }  # fmt: skip
+    if not key.startswith("encoder.") or key.startswith(("encoder.vit.", "encoder.normalise.")):
+        return key
+    return ".".join(["encoder.vit", *(names.get(word, word) for word in key.split(".")[1:])])
