@@ -56,7 +56,7 @@ def can_learn_from(examples: Sequence[Examples]) -> bool:
     return bool(FEWEST <= real.sum() <= len(real) - FEWEST)
 
 
-def fit(examples: Examples, recall: float, highest_cut: float = np.inf) -> Verifier:
+def fit(examples: Examples, recall: float) -> Verifier:
     """The cut keeps at least `recall` of the real ones, each scored by a fit that has not seen it."""
     from sklearn.linear_model import LogisticRegression  # A second to import, which mapping never pays.
     from sklearn.model_selection import StratifiedKFold, cross_val_predict
@@ -72,7 +72,6 @@ def fit(examples: Examples, recall: float, highest_cut: float = np.inf) -> Verif
     # Where the two kinds lie apart, no real array need be given up.
     false_end, real_start = np.quantile(unseen[~examples.real], 0.99), np.quantile(unseen[judges], 0.01)
     cut = min(
-        highest_cut,
         np.quantile(unseen[judges], 1 - recall),
         max(false_end, (false_end + real_start) / 2),
     )

@@ -24,8 +24,8 @@ from pscnn_ray.training.start import remembered
 PART_TILES = (512, 4096)
 """Small parts share a small job evenly; large ones keep a large job's files few."""
 TARGET_PARTS = 64
-PASSING = 0.99
-"""The share of the user's positives that pass the verifier here. A real array is a harmful negative."""
+PASSING = 0.9
+"""The share of the user's positives that would pass the verifier here."""
 
 
 def plan(run: Run, labelled: Sequence[Row], unlabelled: Survey, empty: Survey) -> list[Row]:
@@ -57,7 +57,7 @@ def _first_verifier(run: Run) -> Verifier | None:
         np.array([row["real"] for row in rows], bool),
     )
     examples = [Examples(np.array(features), real, np.full(len(rows), EVEN), real), *remembered(run)]
-    return fit(Examples.joined(examples), PASSING, highest_cut=0) if can_learn_from(examples) else None
+    return fit(Examples.joined(examples), PASSING) if can_learn_from(examples) else None
 
 
 def mine(cluster: Cluster, run: Run, unlabelled: Survey, empty: Survey) -> Findings:

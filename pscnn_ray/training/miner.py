@@ -38,6 +38,8 @@ FOOLED = 0.3
 """A tile with no panels that scores above this shows the verifier a look-alike."""
 EVEN = 0.5
 """The confidence of a pseudo label, which no U-Net has seen yet."""
+FAILED_BY = 2
+"""Log odds under the verifier's cut. A nearer miss is left out: a real array is a harmful negative."""
 _TABLES = {
     "pseudo_labels": tables.PSEUDO_LABELS,
     "negatives": tables.NEGATIVES,
@@ -151,14 +153,14 @@ class Miner:
             for n, activation in zip(chosen.tolist(), maps, strict=True):
                 if (images := self._label(activation, patches.get(n))) is None:
                     self.counts["empty"] += int(positive[n])
-                elif self._verified(
-                    pixels[n], images, known=bool(positive[n]) if labelled or empty else None
-                ):
+                    continue
+                odds = self._verify(pixels[n], images, bool(positive[n]) if labelled or empty else None)
+                if odds >= 0:
                     row = tables.tile_row(tiles[n], score=float(scores[n]), mined=not labelled, **images)
                     self.rows["pseudo_labels"].append(row)
                     self.counts["labelled" if labelled else "mined"] += 1
                 elif positive[n]:
-                    negative[n] = True
+                    negative[n] = odds < -FAILED_BY
                     self.counts["failed"] += 1
 
         kept = np.where(asked | bool(labelled), 1, self.settings.easy_negatives)
@@ -186,10 +188,11 @@ class Miner:
             self.counts["patch_seconds"] += time.perf_counter() - started
         return alone, sigmoid(logits), asked, patches
 
-    def _verified(self, tile: Array, images: Row, known: bool | None) -> bool:
-        """By the pseudo label's strongest array. One whose truth is `known` becomes an example."""
+    def _verify(self, tile: Array, images: Row, known: bool | None) -> float:
+        """Log odds of a pseudo label's strongest array. One whose truth is `known` is an example."""
+        sure = -np.inf if known is False else np.inf
         if self.describe is None or (known is None and self.verifier is None):
-            return known is not False
+            return sure
         activation, arrays = (
             tables.image_of(images, "activation"),
             arrays_in(np.uint8(255) * (tables.image_of(images) == PANEL), 0.5),
@@ -200,9 +203,9 @@ class Miner:
         )
         if known is not None:
             self.rows["mining"].append({"features": features.tobytes(), "real": known})
-            return known
+            return sure
         assert self.verifier
-        return bool(self.verifier.score(features, np.array([EVEN]))[0] >= 0.5)
+        return float(self.verifier.log_odds(features, np.array([EVEN]))[0])
 
     def _label(self, activation: Array, patches: Array | None) -> Row | None:
         height, width = activation.shape
