@@ -6,18 +6,37 @@ from typing import TYPE_CHECKING, Any
 from pscnn_ray.errors import InputError
 
 if TYPE_CHECKING:
+    from pscnn_ray.commands.changes import changes
     from pscnn_ray.commands.compare import compare
     from pscnn_ray.commands.evaluate import evaluate
     from pscnn_ray.commands.map import map_images
+    from pscnn_ray.commands.review import open_review, serve_review
+    from pscnn_ray.commands.totals import totals
     from pscnn_ray.commands.train import train
     from pscnn_ray.config import Config
     from pscnn_ray.mapping.model import load_model
 
 __version__ = "0.1.0"
-__all__ = ["Config", "InputError", "compare", "evaluate", "load_model", "map_images", "train"]
+__all__ = [
+    "Config",
+    "InputError",
+    "changes",
+    "compare",
+    "evaluate",
+    "load_model",
+    "map_images",
+    "open_review",
+    "serve_review",
+    "totals",
+    "train",
+]
 
 _HOMES = {
     "Config": "config",
+    "changes": "commands.changes",
+    "open_review": "commands.review",
+    "serve_review": "commands.review",
+    "totals": "commands.totals",
     "compare": "commands.compare",
     "evaluate": "commands.evaluate",
     "load_model": "mapping.model",

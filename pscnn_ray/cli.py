@@ -15,7 +15,7 @@ from typer import Argument, Option
 import pscnn_ray
 from pscnn_ray import InputError, files
 from pscnn_ray.commands.settings import parse_setting, read_settings
-from pscnn_ray.config import Config, Precision, describe
+from pscnn_ray.config import Config, Device, Precision, describe
 from pscnn_ray.errors import explained
 from pscnn_ray.mapping.options import MapOptions
 
@@ -40,7 +40,8 @@ Truth = Annotated[
     str, Option(metavar="PATH", help="Masks named like the images, or a file of polygons.")
 ]
 Gsd = Annotated[
-    float | None, Option(metavar="M", help="Metres a pixel, for files with no georeference.")
+    float | None,
+    Option(metavar="M", help="Metres a pixel, for services and files with no georeference."),
 ]
 Crs = Annotated[
     str | None, Option(metavar="EPSG:N", help="For files with a position but no coordinate system.")
@@ -53,6 +54,17 @@ Overwrite = Annotated[
     bool, Option("--overwrite", help="Discard the trained networks or the map that a change affects.")
 ]
 Address = Annotated[str | None, Option(metavar="HOST:PORT", help="A Ray to join, as does RAY_ADDRESS.")]
+Processor = Annotated[Device, Option(help="auto uses a GPU if torch can, and machines without one too.")]
+Map = Annotated[str, Argument(metavar="DIR", help="The --out of `pscnn map`.")]
+Formats = Annotated[
+    list[str] | None,
+    Option("--format", metavar="geojson|csv", help="Write this beside GeoPackage and GeoParquet."),
+]
+MinScore = Annotated[
+    float | None, Option(metavar="P", help="Keep the candidates with this score or more.")
+]
+OutCrs = Annotated[str | None, Option(metavar="EPSG:N", help="The inventory's coordinate system.")]
+_POWER, _TILT = "Peak power of a square metre of panel.", "The panels' degrees from the horizontal."
 Preset = Annotated[str, Option(metavar="NAME", help="default, paper, paper-small or demo.")]
 ConfigFile = Annotated[
     str | None, Option("--config", metavar="FILE", help="Settings in YAML, JSON or TOML.")
@@ -80,17 +92,26 @@ def _options(
 
 
 @app.command(epilog=_example("demo --out pscnn-demo"))
-def demo(out: Out = "pscnn-demo", overwrite: Overwrite = False, address: Address = None) -> None:
+def demo(
+    out: Out = "pscnn-demo",
+    overwrite: Overwrite = False,
+    address: Address = None,
+    device: Processor = "auto",
+) -> None:
     """Train, map and score on a synthetic town."""
     from pscnn_ray.commands.demo import demo
 
-    demo(_lasting(out), overwrite, address)
+    demo(_lasting(out), overwrite, address, device)
 
 
 @app.command(epilog=_example("train --labels labels.csv --unlabelled orthophotos --out run"))
 def train(
     labels: Annotated[
-        str, Option(metavar="CSV|DIR|POINTS", help="A table, folders panels/ and none/, or points.")
+        list[str],
+        Option(
+            metavar="PATH",
+            help="Reviewed maps, tables, folders of tiles, points or outlines.",
+        ),
     ],
     out: Out,
     unlabelled: Annotated[list[str] | None, Option(metavar="PATH", help=_PATH)] = None,
@@ -110,6 +131,7 @@ def train(
     strict: Strict = False,
     overwrite: Overwrite = False,
     address: Address = None,
+    device: Processor = "auto",
 ) -> None:
     """Train a model from tiles marked "panels" or "none"."""
     settings = [*(settings or ()), *[f"start={json.dumps(start)}"] * bool(start)]
@@ -117,22 +139,25 @@ def train(
     pscnn_ray.train(
         labels, unlabelled or (), out=_lasting(out), config=chosen, empty=empty or (), gsd=gsd, crs=crs,
         bands=numbers, white=white, strict=strict, overwrite=overwrite, address=address,
+        device=device,
     )  # fmt: skip
 
 
-@app.command("map", epilog=_example("map orthophotos --out city --format gpkg"))
+@app.command("map", epilog=_example("map orthophotos --out city"))
 def map_images(
-    images: Annotated[list[str], Argument(metavar="PATH...", help=_PATH)],
+    images: Annotated[
+        list[str], Argument(metavar="PATH...", help=f"{_PATH} Or a WMS, WMTS or XYZ address.")
+    ],
     out: Out,
     model: ModelPath = "ready",
-    formats: Annotated[
-        list[str] | None,
-        Option("--format", metavar="gpkg|geojson", help="Write this as well as GeoParquet."),
+    within: Annotated[
+        str | None, Option(metavar="VECTOR", help="Map only the ground inside these polygons.")
     ] = None,
-    kwp_per_m2: Annotated[
-        float, Option(help="Peak power of a square metre of panel.")
-    ] = MapOptions().kwp_per_m2,
-    tilt: Annotated[float, Option(help="The panels' degrees from the horizontal.")] = MapOptions().tilt,
+    formats: Formats = None,
+    out_crs: OutCrs = None,
+    min_score: MinScore = None,
+    kwp_per_m2: Annotated[float, Option(help=_POWER)] = MapOptions().kwp_per_m2,
+    tilt: Annotated[float, Option(help=_TILT)] = MapOptions().tilt,
     precision: Arithmetic = "auto",
     probabilities: Annotated[
         bool, Option("--probabilities", help="Write probability rasters too.")
@@ -144,14 +169,60 @@ def map_images(
     strict: Strict = False,
     overwrite: Overwrite = False,
     address: Address = None,
+    device: Processor = "auto",
 ) -> None:
     """Turn imagery into masks and an inventory of installations."""
-    wanted = [name.strip().lower() for entry in formats or () for name in entry.split(",")]
     pscnn_ray.map_images(
-        images, model=model, out=_lasting(out), formats=wanted, kwp_per_m2=kwp_per_m2, tilt=tilt,
+        images, model=model, out=_lasting(out), within=within, formats=_formats(formats),
+        out_crs=out_crs, min_score=min_score, kwp_per_m2=kwp_per_m2, tilt=tilt,
         precision=precision, probabilities=probabilities, gsd=gsd, crs=crs, bands=_bands(bands),
         white=white, strict=strict, overwrite=overwrite, address=address,
+        device=device,
     )  # fmt: skip
+
+
+@app.command(epilog=_example("review city"))
+def review(
+    folder: Map,
+    port: Annotated[int, Option(metavar="N", help="0 is any that is free.")] = 0,
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the link.")] = False,
+) -> None:
+    """Say yes or no to a map's finds, and get a total with a margin of error."""
+    pscnn_ray.serve_review(folder, port=port, browser=not no_browser)
+
+
+@app.command(epilog=_example("totals city --by districts.gpkg"))
+def totals(
+    folder: Map,
+    by: Annotated[
+        str | None, Option(metavar="VECTOR", help="Districts. FILE:LAYER names a layer.")
+    ] = None,
+    buildings: Annotated[str | None, Option(metavar="VECTOR", help="Footprints of buildings.")] = None,
+    register: Annotated[
+        str | None, Option(metavar="FILE", help="Known systems: points, or a CSV.")
+    ] = None,
+    min_score: MinScore = None,
+    kwp_per_m2: Annotated[float | None, Option(help=_POWER)] = None,
+    tilt: Annotated[float | None, Option(help=_TILT)] = None,
+    formats: Formats = None,
+    out_crs: OutCrs = None,
+    crs: Crs = None,
+) -> None:
+    """Sum a map by district or building, and set it against a register."""
+    pscnn_ray.totals(
+        folder, by=by, buildings=buildings, register=register, min_score=min_score,
+        kwp_per_m2=kwp_per_m2, tilt=tilt, formats=_formats(formats), out_crs=out_crs, crs=crs,
+    )  # fmt: skip
+
+
+@app.command(epilog=_example("changes city-2023 city-2025 --out built"))
+def changes(
+    earlier: Annotated[str, Argument(metavar="EARLIER_DIR", help="The earlier survey's map.")],
+    later: Annotated[str, Argument(metavar="LATER_DIR", help="The later survey's map.")],
+    out: Out,
+) -> None:
+    """Find what was built, extended and removed between two maps."""
+    pscnn_ray.changes(earlier, later, out=_lasting(out))
 
 
 @app.command(
@@ -170,11 +241,13 @@ def evaluate(
     strict: Strict = False,
     overwrite: Overwrite = False,
     address: Address = None,
+    device: Processor = "auto",
 ) -> None:
     """Score a model against true masks or polygons."""
     pscnn_ray.evaluate(
         model=model, images=images, truth=truth, out=_lasting(out), precision=precision, gsd=gsd,
         crs=crs, bands=_bands(bands), white=white, strict=strict, overwrite=overwrite, address=address,
+        device=device,
     )  # fmt: skip
 
 
@@ -191,11 +264,13 @@ def compare(
     strict: Strict = False,
     overwrite: Overwrite = False,
     address: Address = None,
+    device: Processor = "auto",
 ) -> None:
     """Rebuild the paper's Table 1: a run beside the baselines."""
     pscnn_ray.compare(
         run=run, images=images, truth=truth, out=_lasting(out), gsd=gsd, crs=crs, bands=_bands(bands),
         white=white, strict=strict, overwrite=overwrite, address=address,
+        device=device,
     )  # fmt: skip
 
 
@@ -218,6 +293,10 @@ def _config(preset: str, path: str | None, settings: list[str] | None) -> Config
         raise InputError(f"{path}: {error}" if from_file else str(error)) from None
 
 
+def _formats(given: list[str] | None) -> list[str]:
+    return [name.strip().lower() for entry in given or () for name in entry.split(",")]
+
+
 def _bands(text: str | None) -> tuple[int, int, int] | None:
     if text is None:
         return None
@@ -233,7 +312,9 @@ def _lasting(out: str) -> str:
     path, here = files.resolve(out), os.getcwd()
     if "/runtime_resources/working_dir_files/" not in path:
         return path
-    moved = files.resolve(Path.home() / "pscnn-results" / os.path.relpath(path, here).replace("../", ""))
+    moved = files.resolve(
+        Path.home() / "pscnn-results" / files.slashed(os.path.relpath(path, here)).replace("../", "")
+    )
     print(f"A job's own folder is temporary, so results go to {moved} on the head", flush=True)
     return moved
 

@@ -1,7 +1,7 @@
 """Typed settings of a training run. The paper's recipe and ours are values of the same settings."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -22,6 +22,7 @@ from pscnn_ray.presets import PRESETS
 
 Backbone = Literal["resnet18", "vgg16", "tiny"]
 Precision = Literal["auto", "int8", "bfloat16", "float16", "float32"]
+Device = Literal["auto", "cpu", "gpu"]
 
 _RESNET_LAYERS = ("stem", "layer1", "layer2", "layer3", "layer4")
 LAYERS: dict[Backbone, tuple[str, ...]] = {
@@ -30,6 +31,17 @@ LAYERS: dict[Backbone, tuple[str, ...]] = {
     "vgg16": ("conv1_2", "conv2_2", "conv3_3", "conv4_3", "conv5_3"),
 }
 EPOCHS_PER_ROUND = 2
+GIVEN_A_GPU = "PSCNN_GIVEN_A_GPU"
+"""A variable that is set in each worker that booked one. No other uses a GPU that it can see."""
+
+
+def device_for(device: Device, precision: Precision = "auto") -> Device:
+    """int8 runs on CPUs, so it books no GPU."""
+    if device not in get_args(Device):
+        raise InputError(f"--device {device}: is not known (use auto, cpu or gpu)")
+    if precision == "int8" and device == "gpu":
+        raise InputError("--precision int8 runs only on CPUs (leave out --device gpu)")
+    return "cpu" if precision == "int8" else device
 
 
 def _rising(interval: tuple[float, float]) -> tuple[float, float]:
@@ -57,7 +69,7 @@ class Options(Section):
             super().__init__(**values)
         except ValidationError as error:
             problem = error.errors()[0]
-            flag = "--" + str(problem["loc"][0]).replace("_", "-")
+            flag = "--" + str(problem["loc"][0]).replace("_", "-").replace("formats", "format")
             cause = problem["msg"].removeprefix("Value error, ")
             raise InputError(f"{flag} {problem['input']}: {cause}") from None
 
@@ -67,6 +79,8 @@ class Training(Section):
     """`adamw` follows one cycle; `rmsprop` is the paper's, and follows `decay`."""
     rate: PositiveFloat = 2e-3
     """The learning rate: the peak of the cycle, or where the decay starts."""
+    warmup_steps: NonNegativeInt = 0
+    """Under `rmsprop`, the rate rises over so many steps. Its first are otherwise far too long."""
     decay: Share = 1.0
     """Under `rmsprop`, the rate is multiplied by this every `decay_epochs`."""
     decay_epochs: PositiveInt = 20
@@ -92,6 +106,8 @@ class ClassifierSettings(Training):
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
     epochs: PositiveInt = 20
     """How long the classifier trains."""
+    keep: Literal["last", "agreeing"] = "last"
+    """The last epoch, or the one whose Grad-CAM at the fourth stage lies most within the fifth's."""
 
 
 class Dinov2Settings(Section):
@@ -110,6 +126,8 @@ class MiningSettings(Section):
     """An unlabelled tile that scores below this may serve as a negative. 0 mines none."""
     easy_negatives: Share = 0.3
     """The share kept of negatives that even the classifier alone is sure about."""
+    most_tiles: PositiveInt | None = None
+    """Only about so many unlabelled tiles are searched, drawn at random. `null` is all."""
     activation: Literal["layercam", "gradcam"] = "layercam"
     """How gradients become an activation map."""
     layers: Annotated[tuple[str, ...], Field(min_length=1)] = ("layer2", "layer3")
@@ -210,7 +228,7 @@ class Config(Section):
     point_tile_m: Annotated[float, Field(ge=5, le=80)] = 19.2
     """The side of the tile that is cut around a labelled point."""
     workers: PositiveInt | None = None
-    """DDP workers. `null` is one for each GPU, up to four, or one on CPUs."""
+    """DDP workers. `null` is one, or one for each 16 tiles of a batch if there are the GPUs."""
     classifier: ClassifierSettings = ClassifierSettings()
     opinion: Dinov2Settings = Dinov2Settings()
     mining: MiningSettings = MiningSettings()
@@ -227,6 +245,8 @@ class Config(Section):
             raise ValueError(f"mining.layers must be among {', '.join(known)}")
         if self.mining.negative_below > self.mining.positive_above:
             raise ValueError("mining.negative_below must not exceed mining.positive_above")
+        if 2 * (self.workers or 0) > min(self.classifier.batch, self.mapper.batch):
+            raise ValueError("each of the workers needs two tiles of classifier.batch and mapper.batch")
         return self
 
     @classmethod

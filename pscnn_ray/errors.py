@@ -16,7 +16,9 @@ def explained(error: BaseException | None) -> InputError | PassingError | None:
     if isinstance(error, InputError | PassingError):
         return error
     if isinstance(error, PermissionError):
-        return PassingError(f"{error} (check your rights to the file or the bucket)")
+        return PassingError(
+            f"{error} (check your rights; if the requester pays, set AWS_REQUEST_PAYER=requester)"
+        )
     # By name, as importing them is slow.
     if type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp")):
         return PassingError(

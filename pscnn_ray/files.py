@@ -1,14 +1,19 @@
-"""Files on a local disk or on S3. Every path is a string: absolute, or starting with `s3://`."""
+"""Files on a local disk or on S3, and rasters on the web.
+
+Every path is a string with forward slashes, also on Windows: absolute, or starting with its scheme.
+"""
 
 import errno
 import hashlib
 import json
 import os
+import posixpath
+import re
 import shutil
 import sys
 import tempfile
 import uuid
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -18,10 +23,16 @@ from typing import Any
 import charset_normalizer
 import fsspec
 
+from pscnn_ray import web
 from pscnn_ray.errors import InputError, PassingError
 
 PathLike = str | os.PathLike[str]
 MAX_TABLE_BYTES = 256 * 2**20
+MISSING = "missing"
+"""The stamp of no file."""
+PAYER = "AWS_REQUEST_PAYER"
+_PUBLIC: dict[str, bool] = {}
+"""For each bucket, whether it is read without the credentials, which may be for others."""
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 """Among more code pages, a table with one accent is often taken for the wrong one."""
 
@@ -43,7 +54,7 @@ def require_unicode(path: str) -> None:
         raise InputError(f"{printable(path)}: its name is not UTF-8 (rename it)")
 
 
-def resolve(path: PathLike, base: str | None = None) -> str:
+def resolve(path: PathLike, base: str | None = None, on_the_web: bool = False) -> str:
     """Make a path absolute, as Ray's workers have a working folder of their own."""
     text = os.fspath(path)
     require_unicode(text)
@@ -51,35 +62,85 @@ def resolve(path: PathLike, base: str | None = None) -> str:
         if "@" in text.split("/")[2]:
             raise InputError("an s3:// path holds credentials: put them in the AWS variables instead")
         return text.rstrip("/")
+    if web.is_web(text) and on_the_web:
+        return web.name_of(text)
     if "://" in text:
-        raise InputError(f"{text.partition(':')[0]}:// paths can't be read: use local or s3:// ones")
+        scheme = re.split("[:/]", text)[0]
+        raise InputError(f"{scheme}:// is only for imagery, if at all (give a local or an s3:// path)")
     text = os.path.expanduser(text)
     if base and is_remote(base) and not os.path.isabs(text):
-        return "s3://" + os.path.normpath(f"{base.removeprefix('s3://')}/{text}")
-    return os.path.abspath(os.path.join(base or "", text))
+        return "s3://" + posixpath.normpath(f"{base.removeprefix('s3://')}/{slashed(text)}")
+    return slashed(os.path.abspath(os.path.join(base or "", text)))
 
 
-def resolve_all(paths: PathLike | Iterable[PathLike]) -> list[str]:
-    return [resolve(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+def slashed(path: str) -> str:
+    return path.replace(os.sep, "/")
+
+
+def listed(paths: PathLike | Iterable[PathLike]) -> list[str]:
+    return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+
+
+def resolve_all(imagery: PathLike | Iterable[PathLike]) -> list[str]:
+    return [resolve(path, on_the_web=True) for path in listed(imagery)]
+
+
+def is_local(path: str) -> bool:
+    return not is_remote(path) and not web.is_web(path)
 
 
 def filesystem(path: str) -> Any:
     if not is_remote(path):
         return fsspec.filesystem("file")
+    bucket = path.split("/")[2]
+    if bucket not in _PUBLIC:
+        _PUBLIC[bucket] = not _lets_in(_s3(False), path) and _lets_in(_s3(True), path)
+    return _s3(_PUBLIC[bucket])
+
+
+def _s3(anonymous: bool) -> Any:
     return fsspec.filesystem(
         "s3",
+        anon=anonymous,
+        # It costs money, so it is never tried unasked.
+        requester_pays=os.environ.get(PAYER, "").lower() == "requester" and not anonymous,
         use_listings_cache=False,  # Other machines write while we look.
         config_kwargs={"retries": {"max_attempts": 6, "mode": "standard"}},
     )
 
 
+def _lets_in(store: Any, path: str) -> bool:
+    from botocore.exceptions import NoCredentialsError
+
+    bucket, key, _ = store.split_path(path)
+    try:
+        store.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
+    except (PermissionError, NoCredentialsError):
+        return False
+    except OSError:  # It will show again, where there is a path to name.
+        pass
+    return True
+
+
 def exists(path: str) -> bool:
+    if web.is_web(path):
+        return stamp(path) != MISSING
+    if _is_bucket(path):  # s3fs takes one that refuses for one that isn't there.
+        with suppress(FileNotFoundError):
+            return bool(filesystem(path).call_s3("list_objects_v2", Bucket=path[5:], MaxKeys=1))
+        return False
     return bool(filesystem(path).exists(path))
 
 
+def _is_bucket(path: str) -> bool:
+    return is_remote(path) and path.count("/") == 2
+
+
 def is_folder(path: str) -> bool:
+    if not is_remote(path):
+        return os.path.isdir(path)
     # Not `isdir`, which takes any failure of S3 for a no.
-    return exists(path) and filesystem(path).info(path.rstrip("/") or "/")["type"] == "directory"
+    return exists(path) and (_is_bucket(path) or filesystem(path).info(path)["type"] == "directory")
 
 
 def walk(folder: str) -> dict[str, str]:
@@ -95,20 +156,32 @@ def walk(folder: str) -> dict[str, str]:
             folders.clear()
             continue
         seen.add(real)
-        stamps |= {f"{parent}/{name}": stamp(f"{parent}/{name}") for name in names}
+        stamps |= {path: stamp(path) for path in (f"{slashed(parent)}/{name}" for name in names)}
     return stamps
 
 
 def stamp(path: str) -> str:
     try:
-        if is_remote(path):
-            return _stamp(filesystem(path).info(path))
+        if not is_local(path):
+            return web.stamp(path) if web.is_web(path) else _stamp(filesystem(path).info(path))
         status = os.stat(path)
     except OSError as error:
-        if is_remote(path) and not isinstance(error, FileNotFoundError):
+        if not is_local(path) and not isinstance(error, FileNotFoundError):
             raise
-        return "missing"
+        return MISSING
     return f"{status.st_size}-{status.st_mtime_ns}"
+
+
+def stamps_beside(paths: Collection[str]) -> dict[str, str]:
+    """Theirs. On S3 also their neighbours', as one listing gives a thousand."""
+    found = {path: stamp(path) for path in paths if not is_remote(path)}
+    for folder in sorted({posixpath.dirname(path) for path in paths if is_remote(path)}):
+        with suppress(FileNotFoundError):
+            found |= {
+                f"s3://{info['name']}": _stamp(info)
+                for info in filesystem(folder).ls(folder, detail=True)
+            }
+    return dict.fromkeys(paths, MISSING) | found
 
 
 def _stamp(info: dict[str, Any]) -> str:
@@ -148,6 +221,8 @@ def listing(folder: str) -> list[str]:
 
 
 def read(path: str, limit: int | None = None) -> bytes:
+    if web.is_web(path):  # Only side files.
+        return web.fetch(path, web.address_of(path), 0, 2**20)[0]
     try:
         if limit and filesystem(path).size(path) > limit:
             raise InputError(f"{path}: is larger than the limit of {limit // 2**20} MB for such a file")
@@ -167,6 +242,24 @@ def read_text(path: str) -> str:
 def write(path: str, data: bytes) -> None:
     with writing(path) as draft:
         Path(draft).write_bytes(data)
+
+
+def extend_remote(path: str, addition: Callable[[bytes], bytes]) -> None:
+    """S3 can't append. The object is replaced, unless another writer has been there since."""
+    store = filesystem(path)
+    bucket, key, _ = store.split_path(path)
+    for attempts_left in reversed(range(5)):
+        only_if, earlier = {"IfNoneMatch": "*"}, b""
+        with suppress(FileNotFoundError):
+            only_if, earlier = {"IfMatch": store.info(path)["ETag"]}, store.cat_file(path)
+        try:
+            store.call_s3(
+                "put_object", Bucket=bucket, Key=key, Body=earlier + addition(earlier), **only_if
+            )
+            return
+        except OSError:
+            if not attempts_left:
+                raise
 
 
 @contextmanager

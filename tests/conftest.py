@@ -1,11 +1,15 @@
 import os
+import shutil
+import tempfile
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 
 from pscnn_ray.imagery.town import write_town
 from pscnn_ray.runtime.launch import QUIET, connected
-from tests.support import BRIEF, MINIMAL, colour_model, free_port, pscnn
+from tests.support import BRIEF, MINIMAL, colour_model, free_port, is_real, pscnn, save, street
 
 # Before Ray starts, so that its workers too can reach no S3 but the tests' own.
 for name in [name for name in os.environ if name.startswith("AWS_") or name == "RAY_ADDRESS"]:
@@ -19,6 +23,7 @@ os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
 )
+os.environ["XDG_STATE_HOME"] = (_STATE := tempfile.TemporaryDirectory()).name  # For web addresses.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -33,6 +38,36 @@ def shared_ray():
 @pytest.fixture(scope="session")
 def model(tmp_path_factory):
     return colour_model(tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture
+def city(model, tmp_path):
+    """A map of `street`, whose finds are all kept."""
+    pixels, finds = street()
+    image, out = save(tmp_path / "in/street.tif", pixels), tmp_path / "city"
+    pscnn("map", image, "--model", model, "--out", out)
+
+    def truly(rows):
+        return {row["id"]: "yes" if is_real(finds, row["geometry"]) else "no" for row in rows}
+
+    return SimpleNamespace(out=out, image=image, pixels=pixels, finds=finds, truly=truly)
+
+
+@pytest.fixture
+def page():
+    """In Chromium. An error on its console, a dialog or a request to elsewhere fails the test."""
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on PATH, so pages are not opened")
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_context().new_page()
+        page.trouble = trouble = []
+        page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+        page.on("pageerror", lambda error: trouble.append(error))
+        page.on("dialog", lambda dialog: trouble.append(dialog.message))
+        own = ("data:", "file:", "http://127.0.0.1:")
+        page.on("request", lambda request: request.url.startswith(own) or trouble.append(request.url))
+        yield page
+        assert not trouble
 
 
 @pytest.fixture(scope="session")

@@ -10,9 +10,11 @@ from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
 
+import cv2
 import numpy as np
 import pyarrow.parquet as pq
 import rasterio
+import shapely
 from onnx import TensorProto, helper
 from rasterio.transform import Affine
 
@@ -204,3 +206,34 @@ def survey_of(*paths, **options):
 def source_of(path, **options):
     (source,) = survey_of(path, **options).sources
     return source
+
+
+def street(seed=0, columns=10, rows=6):
+    """Textured ground with arrays, and pools that `colour_model` takes for arrays.
+
+    Returns the pixels, and for each find its box and whether it is real.
+    """
+    rng = np.random.default_rng(seed)
+    shade = cv2.GaussianBlur(rng.normal(0, 90, (64 * rows, 64 * columns)), (0, 0), 2)
+    pixels, finds = (GROUND + shade[..., None]).clip(8, 245).astype(np.uint8), []
+    for row, column in np.ndindex(rows, columns):
+        (height, width), real = rng.integers(8, 24, 2).tolist(), bool(rng.random() < 0.6)
+        top, left = 64 * row + 20, 64 * column + 20
+        pixels[top : top + height, left : left + width] = BLUE if real else (70, 190, 240)
+        finds.append(((top, left, height, width), real))
+    return pixels, finds
+
+
+def is_real(finds, geometry, transform=NORTH_UP):
+    column, row = ~transform @ shapely.from_wkb(geometry).centroid.coords[0]
+    (real,) = [real for (top, left, h, w), real in finds if 0 < row - top < h and 0 < column - left < w]
+    return real
+
+
+def on_ground(left, top, right, bottom):
+    """A box of pixels, in `UTM`."""
+    return shapely.box(*NORTH_UP @ (left, bottom), *NORTH_UP @ (right, top))
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())

@@ -10,8 +10,9 @@ PACKAGE = ROOT / "pscnn_ray"
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 # fmt: off
 TOP_TO_BOTTOM = [
-    "__main__", "cli", "commands", "report", "evaluation", "training", "mapping", "runtime", "store",
-    "labels", "imagery", "method", "networks", "arrays", "files", "config", "presets", "errors",
+    "__main__", "cli", "commands", "review", "report", "evaluation", "training", "mapping", "runtime",
+    "store", "labels", "imagery", "method", "networks", "arrays", "files", "web", "config", "presets",
+    "errors",
 ]
 # fmt: on
 FORBIDDEN = {
@@ -21,6 +22,7 @@ FORBIDDEN = {
     "labels": {"ray", "torch"},
     "store": {"ray"},
     "report": {"ray", "torch"},
+    "review": {"ray", "torch"},
 }
 
 

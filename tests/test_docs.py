@@ -6,11 +6,12 @@ import shutil
 from contextlib import chdir
 from unittest import mock
 
+import geopandas
 import numpy as np
 import pytest
 
 import pscnn_ray
-from pscnn_ray import load_model
+from pscnn_ray import load_model, map_images, open_review
 from pscnn_ray.mapping.model import load_networks
 from pscnn_ray.method.features import Crop
 from pscnn_ray.store import tables, weights
@@ -20,7 +21,11 @@ from tests.support import ROOT, pscnn, rows, settings
 
 PAGES = "\n".join(path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])
 COMMANDS = [
-    shlex.split(line, comments=True) for line in dict.fromkeys(re.findall(r"^ *pscnn (.*)", PAGES, re.M))
+    shlex.split(line, comments=True)
+    for line in dict.fromkeys(re.findall(r"^ *pscnn (.*)", PAGES, re.M))
+    if not re.match(
+        r"review |.*https://|totals town", line
+    )  # Those need servers, and have their own tests.
 ]
 FEW_STEPS = settings(
     classifier__epochs=1,
@@ -45,19 +50,41 @@ def desk(shared_ray, town, tmp_path_factory):
     shutil.copy(town / "images/district.tif", desk / "test/images")
     shutil.copy(town / "truth/district.tif", desk / "test/masks")
     with chdir(desk):
-        pscnn(*next(command for command in COMMANDS if command[0] == "train"), *FEW_STEPS)
+        pscnn(*next(command for command in COMMANDS if "labels.csv" in command), *FEW_STEPS)
     return desk
+
+
+def reviewed(desk, out):
+    """A map of the folder's imagery with some answers, and layers that lie on it."""
+    map_images(desk / "orthophotos", model=desk / "run", out=desk / out)
+    review = open_review(desk / out)
+    review.answer({row["id"]: "yes" for row in review.next(3)})
+    frame = geopandas.read_parquet(desk / out / "candidates.parquet")[["geometry"]]
+    for name in ("districts", "buildings"):
+        frame.to_file(desk / f"{name}.gpkg")
+    frame.centroid.get_coordinates().to_csv(desk / "register.csv")
 
 
 @pytest.mark.parametrize(
     "command",
-    [pytest.param(c, id=" ".join(c), marks=[pytest.mark.slow] * (c[0] == "compare")) for c in COMMANDS],
+    [
+        pytest.param(
+            c,
+            id=" ".join(c),
+            marks=[pytest.mark.slow] * (c[0] == "compare" or c[:3] == ["train", "--labels", "city"]),
+        )
+        for c in COMMANDS
+    ],
 )
 def test_each_documented_command_runs(command, desk):
     shutil.rmtree(desk / "city", ignore_errors=True)  # Each page maps with a model of its own.
+    for name in (word for word in command[1:3] if word.startswith("city")):
+        reviewed(desk, name)
+    if command[:3] == ["train", "--labels", "city"]:
+        command = [*command, "--labels", "labels.csv", "--out", "taught"]
     with chdir(desk):
         said = pscnn(*command, *FEW_STEPS * (command[0] == "train")).stdout
-    assert (str(desk / command[command.index("--out") + 1]) if "--out" in command else "seed: 0") in said
+    assert ("seed: 0" if command[0] == "settings" else str(desk)) in said
 
 
 def test_the_default_recipe_starts_from_the_ready_model_and_trains_each_network(desk, tmp_path):

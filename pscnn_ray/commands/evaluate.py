@@ -5,7 +5,7 @@ from typing import Any
 
 from pscnn_ray import files
 from pscnn_ray.commands.map import make_map, survey_images
-from pscnn_ray.config import Precision
+from pscnn_ray.config import Device, Precision, device_for
 from pscnn_ray.errors import counted
 from pscnn_ray.evaluation.scored import Case, Scored
 from pscnn_ray.evaluation.scoring import score
@@ -41,13 +41,14 @@ def evaluate(
     strict: bool = False,
     overwrite: bool = False,
     address: str | None = None,
+    device: Device = "auto",
 ) -> dict[str, Any]:
     """Map images as `map_images` does, score the masks, and return what `metrics.json` holds."""
     reading = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
     options = MapOptions(precision=precision, probabilities=True)
     paths, truth, out = files.resolve_all(images), files.resolve(truth), files.resolve(out)
     model = model if isinstance(model, Model) else load_model(model)
-    with Cluster(address, out, [*model.files, truth, *paths]) as cluster:
+    with Cluster(address, out, [*model.files, truth, *paths], device_for(device, precision)) as cluster:
         survey = survey_images(cluster, paths, reading, model, strict)
         cases = cases_of(survey, truth)
         stages = map_stages(survey, model, options) | SCORES

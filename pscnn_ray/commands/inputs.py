@@ -1,9 +1,11 @@
 """Opening a command's images, and telling the user what is odd about them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from more_itertools import chunked
 
+from pscnn_ray import files
 from pscnn_ray.errors import InputError, counted
 from pscnn_ray.imagery.gdal import UnreadableError
 from pscnn_ray.imagery.inspection import Inspection, inspect
@@ -13,9 +15,12 @@ from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
+from pscnn_ray.runtime.prefetch import read_ahead
 
 FILES_PER_TASK = 64
 FILES_WITHOUT_RAY = 4096
+REMOTE_FILES_WITHOUT_RAY = 256
+Result = TypeVar("Result")
 MUCH_COARSER = 1.5
 
 
@@ -25,31 +30,53 @@ def open_images(
     named: Sequence[str],
     options: ImageOptions,
     assumed_gsd: float | None = None,
+    known: dict[str, Inspection] | None = None,
 ) -> Survey:
-    """A file that is `named` must be imagery. One that only lies in a folder may be something else."""
-    if len(stamps) > FILES_WITHOUT_RAY:
+    """A file that is `named` must be imagery. One that only lies in a folder may be something else.
+
+    Those that are `known` are not opened, and the others are added to them.
+    """
+    wanted, known = set(named), {} if known is None else known
+    todo = [path for path in stamps if path not in known]
+    inspected = by_file(cluster, "Opening images", _inspect, todo, todo, options, assumed_gsd)
+    found = dict(known) | dict(zip(todo, inspected, strict=True))
+    known |= {path: seen for path, seen in found.items() if isinstance(seen, Inspection)}
+    return Survey.of(stamps, {p: found[p] for p in stamps if p in wanted or not _is_stray(p, found[p])})
+
+
+def by_file(
+    cluster: Cluster,
+    title: str,
+    function: Callable[..., Result],
+    paths: Sequence[str],
+    items: Sequence[Any],
+    *shared: Any,
+) -> list[Result]:
+    """`function(item, *shared)` for each file's item. Remote ones mostly wait, so they overlap."""
+    remote = sum(not files.is_local(path) for path in paths)
+    if len(paths) > FILES_WITHOUT_RAY or remote > REMOTE_FILES_WITHOUT_RAY:
         cluster.start()
-    chunks, wanted = list(chunked(stamps, FILES_PER_TASK)), set(named)
-    found: dict[str, Inspection | InputError] = {}
-    with cluster.console.bar("Opening images") as update:
-        for done, some in enumerate(cluster.tasks(_inspect_all, chunks, options, assumed_gsd), 1):
-            found |= {
-                path: seen for path, seen in some.items() if path in wanted or not _is_stray(path, seen)
-            }
-            update(done / len(chunks))
-    return Survey.of(stamps, found)
+    results: list[Result] = []
+    with cluster.console.bar(title) as update:
+        for some in cluster.tasks(
+            _each, chunked(items, FILES_PER_TASK), 16 if remote else 1, function, *shared
+        ):
+            results += some
+            update(len(results) / len(items))
+    return results
 
 
-def _inspect_all(
-    paths: Sequence[str], options: ImageOptions, assumed_gsd: float | None
-) -> dict[str, Inspection | InputError]:
-    found: dict[str, Inspection | InputError] = {}
-    for path in paths:
-        try:
-            found[path] = inspect(path, options, assumed_gsd)
-        except InputError as error:
-            found[path] = error.with_traceback(None)
-    return found
+def _each(
+    items: Sequence[Any], threads: int, function: Callable[..., Result], *shared: Any
+) -> list[Result]:
+    return list(read_ahead(lambda item: function(item, *shared), items, threads))
+
+
+def _inspect(path: str, options: ImageOptions, assumed_gsd: float | None) -> Inspection | InputError:
+    try:
+        return inspect(path, options, assumed_gsd)
+    except InputError as error:
+        return error.with_traceback(None)
 
 
 def _is_stray(path: str, seen: Inspection | InputError) -> bool:

@@ -3,27 +3,32 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from rasterio.windows import union
+
 from pscnn_ray import files
 from pscnn_ray.commands.inputs import open_images, warn_if_coarse
-from pscnn_ray.config import Precision
+from pscnn_ray.commands.within import fetched, survey_within
+from pscnn_ray.config import Device, Precision, device_for
 from pscnn_ray.errors import InputError, counted
 from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.overlaps import differing_overlaps
 from pscnn_ray.imagery.paths import find_images, no_image_in
+from pscnn_ray.imagery.services import kind_of
 from pscnn_ray.imagery.survey import Survey, require_readable
 from pscnn_ray.imagery.tiles import Tile
+from pscnn_ray.labels.verdicts import VERDICTS, Verdicts
 from pscnn_ray.mapping.blocks import pixels_in, plan
 from pscnn_ray.mapping.coverage import facts_of
 from pscnn_ray.mapping.find import STORED_PIXELS_WITHOUT_RAY, find_outlines, read_block
+from pscnn_ray.mapping.inventory import require_place_for
 from pscnn_ray.mapping.join import Joiner, join_pieces
-from pscnn_ray.mapping.masks import write_masks
 from pscnn_ray.mapping.model import Model, load_model
 from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.mapping.stages import map_stages, names_of
-from pscnn_ray.mapping.totals import write_tables
-from pscnn_ray.report.map import write_map_report
-from pscnn_ray.report.overview import write_overview
+from pscnn_ray.review.results import write_results
 from pscnn_ray.runtime.cluster import Cluster
+from pscnn_ray.runtime.console import Console
+from pscnn_ray.store.about import About, MappedFile
 from pscnn_ray.store.migrations import Version1
 from pscnn_ray.store.model import ENCODER, READY, files_of
 from pscnn_ray.store.output import Output
@@ -37,6 +42,7 @@ def map_images(
     *,
     model: files.PathLike | Model = READY,
     out: files.PathLike,
+    within: files.PathLike | None = None,
     gsd: float | None = None,
     crs: str | None = None,
     bands: tuple[int, int, int] | None = None,
@@ -44,11 +50,14 @@ def map_images(
     formats: Iterable[str] = (),
     kwp_per_m2: float = MapOptions().kwp_per_m2,
     tilt: float = MapOptions().tilt,
+    min_score: float | None = None,
+    out_crs: str | None = None,
     precision: Precision = "auto",
     probabilities: bool = False,
     strict: bool = False,
     overwrite: bool = False,
     address: str | None = None,
+    device: Device = "auto",
 ) -> dict[str, Any]:
     """Map imagery, and return what `summary.json` holds. The same call again resumes.
 
@@ -59,21 +68,33 @@ def map_images(
         formats=tuple(sorted(set(formats))),  # type: ignore[arg-type]
         kwp_per_m2=kwp_per_m2,
         tilt=tilt,
+        min_score=min_score,
+        out_crs=out_crs,
         precision=precision,
         probabilities=probabilities,
     )
-    paths, out = files.resolve_all(images), files.resolve(out)
+    services = [path for path in files.listed(images) if kind_of(path)]
+    paths = files.resolve_all(path for path in files.listed(images) if path not in services)
+    out, boundary = files.resolve(out), files.resolve(within) if within else None
     model = model if isinstance(model, Model) else load_model(model)
-    with Cluster(address, out, [*model.files, *paths]) as cluster:
+    device = device_for(device, precision)
+    with Cluster(address, out, [*model.files, *paths], device) as cluster:
+        paths += [fetched(cluster.console, s, boundary, reading, out, overwrite) for s in services]
+        if len(services) == len(paths):  # Both have been used, and describe no file.
+            reading = reading.model_copy(update={"gsd": None, "crs": None})
         survey = survey_images(cluster, paths, reading, model, strict)
+        if boundary:
+            survey = survey_within(survey, boundary, reading.crs)
         _require_one_view_of_the_ground(survey)
-        if "geojson" in options.formats and not any(source.grid.crs for source in survey.sources):
-            raise InputError(
-                f"{survey.sources[0].path}: has no georeference, and GeoJSON holds only degrees "
-                "(use --format gpkg)"
-            )
-        stages = map_stages(survey, model, options, report=True)
-        output = Output(out, "map", stages, [*model.files, *paths, *survey.files], cluster.console.say)
+        require_place_for(options, survey.sources)
+        stages = map_stages(survey, model, options, Verdicts(out).digest)
+        output = Output(
+            out,
+            "map",
+            stages,
+            [*model.files, *paths, *survey.files, *filter(None, [boundary])],
+            cluster.console.say,
+        )
         with output.held(overwrite, Version1.of_map("map", survey, model.version_1)):
             summary = make_map(cluster, output, survey, model, options, strict)
         left_out = f"; {counted(summary['rejected'], 'file')} rejected" if summary["rejected"] else ""
@@ -96,11 +117,11 @@ def make_map(
 ) -> dict[str, Any]:
     """Do those of `map_stages` that the results need, and return the summary."""
     stored = Parts(f"{output.folder}/{within}".rstrip("/"))
-    networks, outlines, join, masks, tables = (
-        within + s for s in ("networks", "outlines", "join", "masks", "tables")
+    networks, outlines, join, about, masks, tables = (
+        within + s for s in ("networks", "outlines", "join", "about", "masks", "tables")
     )
     if output.done(join) and _can_now_be_read(survey, model, stored):
-        output.discard([outlines, join, masks, tables])
+        output.discard([outlines, join, about, masks, tables])
 
     if not output.done(masks) or not (output.done(tables) or output.done(join)):
         parts = plan(survey, model.card.resolution_m)
@@ -109,35 +130,29 @@ def make_map(
                 with cluster.console.bar("Fetching DINOv2"):  # Here, before every worker would.
                     model.encoder(files_of(ENCODER)[1])
             with output.making(networks), output.making(outlines):
-                find_outlines(cluster, model, options, stored, parts)
+                find_outlines(cluster, model, options, stored, parts, survey.boundary)
         cluster.start_for(pixels_in(parts), STORED_PIXELS_WITHOUT_RAY)
         facts = facts_of(survey, stored, parts)
         sources = [source for source in survey.sources if source.path not in facts["rejected"]]
         if not output.done(join):
             with output.making(join):
-                join_pieces(cluster, Joiner(stored, sources, parts, model, facts["crs"]), parts)
-                write_overview(stored, survey, sources)
+                join_pieces(
+                    cluster, Joiner(stored, sources, parts, model, facts["crs"], survey.boundary), parts
+                )
                 write_versioned(stored.facts, facts)
         require_readable(facts["rejected"], strict or not sources)
-        with output.making(masks):
-            names = names_of(survey)
-            write_masks(
-                cluster, stored, {s: names[s.path] for s in sources}, parts, options.probabilities
-            )
+    if output.done(join) and not output.done(about):
+        with output.making(about):
+            _about(cluster.console, survey, model, stored).write(stored)
 
-    if not output.done(tables):
-        with output.making(tables), cluster.console.bar("Writing the inventory"):
-            _summarise(
-                cluster,
-                survey,
-                options,
-                stored,
-                report=f"{within}report.html" in output.plan[tables].files,
-            )
-    summary = read_versioned(f"{stored.out}/summary.json")
+    summary = write_results(cluster, output, options, within)
     rejected = {entry["source"]: entry["reason"] for entry in summary["rejected_files"]}
     require_readable(rejected, strict)
     cluster.console.warn_of_rejected(rejected)
+    if elsewhere := summary.get("answers", {}).get("on_other_imagery"):
+        cluster.console.warn(
+            f"left out {counted(elsewhere, 'answer')} of {VERDICTS}, given on other imagery"
+        )
     return summary
 
 
@@ -152,30 +167,31 @@ def _can_now_be_read(survey: Survey, model: Model, stored: Parts) -> bool:
     )
 
 
-def _summarise(
-    cluster: Cluster, survey: Survey, options: MapOptions, stored: Parts, report: bool
-) -> None:
-    facts = read_versioned(stored.facts)
-    rejected = survey.rejected | facts["rejected"]
-    sources = [source for source in survey.sources if source.path not in rejected]
+def _about(console: Console, survey: Survey, model: Model, stored: Parts) -> About:
+    facts, names = read_versioned(stored.facts), names_of(survey)
     if blank := facts["blank"]:
-        cluster.console.warn(
-            f"{blank[0]} is blank, so it covers no ground ({counted(len(blank), 'such file')})"
+        console.warn(f"{blank[0]} is blank, so it covers no ground ({counted(len(blank), 'such file')})")
+    mapped = [
+        MappedFile(
+            source=seen.source,
+            name=names[path],
+            stamps={path: survey.stamps[path]} | seen.drawn_from,
+            extent=union(*seen.covered or [seen.source.grid.window]).flatten(),
         )
-    summary = write_tables(stored, sources, facts["crs"], options) | {
-        "inputs": len(survey.stamps),
-        "rejected": len(rejected),
-        "rejected_files": [{"source": path, "reason": why} for path, why in sorted(rejected.items())],
+        for path, seen in survey.readable.items()
+        if path not in facts["rejected"]
+    ]
+    return About(
+        files=mapped,
+        rejected=survey.rejected | facts["rejected"],
+        inputs=len(survey.stamps),
+        white=survey.white,
+        warnings=console.warnings,
+        model=model.folder,
+        min_confidence=model.card.min_confidence,
+        min_score=model.card.min_score,
         **{key: facts[key] for key in ("imagery_km2", "crs", "precision")},
-        "white": survey.white,
-        "kwp_per_m2": options.kwp_per_m2,
-        "tilt_degrees": options.tilt,
-        "synthetic": any(source.synthetic for source in sources),
-        "warnings": list(cluster.console.warnings),
-    }
-    if report:
-        write_map_report(stored, summary, survey, sources)
-    write_versioned(f"{stored.out}/summary.json", summary)  # Last: it says that the map is whole.
+    )
 
 
 def survey_images(

@@ -19,7 +19,7 @@ from pscnn_ray.imagery.grid import IDENTITY, Grid, reproject, standard_crs
 from pscnn_ray.imagery.paths import find_images, folded, is_image
 from pscnn_ray.imagery.raster import palette
 from pscnn_ray.imagery.source import MAX_UNSTREAMED_PIXELS, Source
-from pscnn_ray.imagery.vectors import VECTOR_SUFFIXES, read_features
+from pscnn_ray.imagery.vectors import is_vector, read_features
 
 MOSTLY = 0.85
 
@@ -50,7 +50,7 @@ def match_truth(path: str, sources: Sequence[Source]) -> list[Truth]:
                 f"{source.path}: is over the limit of {MAX_UNSTREAMED_PIXELS // 10**6} megapixels "
                 "for scoring (cut it up: gdal_retile.py)"
             )
-    if path.lower().endswith(VECTOR_SUFFIXES):
+    if is_vector(path):
         return _polygons(path, sources)
     _require_sound(truths := _masks(path, sources))
     return truths
@@ -166,7 +166,7 @@ def _require_sound(truths: Sequence[Truth]) -> None:
 
 
 def _polygons(path: str, sources: Sequence[Source]) -> list[Truth]:
-    geometries, _, crs = read_features(path)
+    geometries, _, crs = read_features(path, "Polygon")
     polygons = geometries[~shapely.is_missing(geometries) & ~shapely.is_empty(geometries)]
     if (shapely.get_dimensions(polygons) != 2).any():
         raise InputError(f"{path}: holds points or lines (the truth is polygons, or masks)")

@@ -11,7 +11,7 @@ from rasterio.windows import Window
 from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.errors import PassingError
-from pscnn_ray.imagery.gdal import GDAL_ERRORS, environment
+from pscnn_ray.imagery.gdal import environment, is_gdals
 from pscnn_ray.imagery.grid import IDENTITY, Grid
 
 
@@ -47,7 +47,9 @@ def write_cog(
                     "bigtiff": "if_safer",
                 }
                 rasterio.shutil.copy(plain, draft, driver="COG", **options)
-        except GDAL_ERRORS as error:
+        except Exception as error:
+            if not is_gdals(error):
+                raise
             raise PassingError(
                 f"{path}: can't be written: {error} (check the space on the disk)"
             ) from None

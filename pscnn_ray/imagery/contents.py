@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 from rasterio.windows import Window, intersect
 
-from pscnn_ray import files
+from pscnn_ray import files, web
 from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.gdal import Dataset, opened
@@ -24,7 +24,10 @@ _WITHOUT_PIXELS = (".aux.xml", ".aux", ".ovr", ".rrd")
 def drawn_from(path: str, dataset: Dataset, above: frozenset[str] = frozenset()) -> set[str]:
     """The other files that hold its pixels: a VRT's sources, theirs in turn, or a mask."""
     names = (re.sub(r"^/vsiriopener_\w+/", "", name) for name in dataset.files)
-    found = {"s3://" * files.is_remote(path) + os.path.normpath(name) for name in names} - {path} - above
+    scheme = "" if files.is_local(path) else path[: path.index("//") + 2]
+    found = {scheme + files.slashed(os.path.normpath(name)) for name in names} - {path} - above
+    if web.is_web(path):
+        found = {web.name_of(web.beside(path, name)) if "/~" in name else name for name in found}
     found = {name for name in found if not name.lower().endswith(_WITHOUT_PIXELS)}
     for inner in [name for name in found if name.lower().endswith(".vrt")]:
         with suppress(InputError), opened(inner) as nested:  # Reading will say what is wrong with it.

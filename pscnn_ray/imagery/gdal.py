@@ -2,22 +2,19 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, cast
 
 import rasterio
-from rasterio._err import CPLE_BaseError
-from rasterio.abc import FileContainer
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import NotGeoreferencedWarning
 from rasterio.session import DummySession
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError, PassingError
+from pscnn_ray.imagery.openers import Bucket, Site
 
 Dataset = Any
-READ_BYTES = 2**18
-"""A window of a raster on S3 is many small reads."""
 SETTINGS = {
     "GDAL_CACHEMAX": 32 * 2**20,  # GDAL's default grows to a twentieth of the machine's memory.
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",  # Or each open lists a folder of a million tiles.
@@ -27,7 +24,6 @@ SETTINGS = {
     "GDAL_VRT_ENABLE_PYTHON": "NO",
 }
 
-GDAL_ERRORS = RasterioError, CPLE_BaseError
 UNREADABLE = {
     **dict.fromkeys(
         (".zip", ".7z", ".rar", ".tar", ".gz", ".tgz", ".bz2", ".xz"), "is an archive (unpack it)"
@@ -45,62 +41,9 @@ class UnreadableError(InputError):
     """GDAL makes nothing of the file: it is broken, or no raster at all."""
 
 
-class _Bucket(FileContainer):  # type: ignore[misc]
-    """S3 as GDAL sees it. It asks after a dozen side files, and one listing answers for all.
-
-    No error may reach GDAL, which would end the process or call the file broken. It waits in `fault`.
-    """
-
-    def __init__(self, path: str) -> None:
-        self.store = files.filesystem(path)
-        self.bucket, _, _ = self.store.split_path(path)
-        self.sizes: dict[str, int] = {}
-        self.listed: list[str] = []
-        self.fault: Exception | None = None
-
-    def guarded(self, request: Callable[[], Any], otherwise: Any) -> Any:
-        try:
-            return otherwise if self.fault else request()
-        except Exception as error:  # Its HTTP client's errors share no base with its own.
-            self.fault = error
-            return otherwise
-
-    def size_of(self, path: str) -> int | None:
-        path = os.path.normpath(path)
-        bucket, _, key = path.partition("/")
-        if bucket == self.bucket and not path.startswith(tuple(self.listed)):
-            stem = os.path.splitext(key)[0] + "."
-            where = {"Bucket": bucket, "Prefix": stem, "Delimiter": "/"}
-            found = self.guarded(lambda: self.store.call_s3("list_objects_v2", **where), {})
-            self.sizes |= {f"{bucket}/{o['Key']}": o["Size"] for o in found.get("Contents", [])}
-            self.listed.append(f"{bucket}/{stem}")
-        return self.sizes.get(path)
-
-    def size(self, path: str) -> int:
-        if (size := self.size_of(path)) is None:
-            raise FileNotFoundError(path)
-        return size
-
-    def open(self, path: str, mode: str = "rb", **options: Any) -> Any:
-        file = self.store.open(os.path.normpath(path), "rb", block_size=READ_BYTES, size=self.size(path))
-        read = file.read
-        file.read = lambda length=-1: self.guarded(lambda: read(length), b"")
-        return file
-
-    def isfile(self, path: str) -> bool:
-        return self.size_of(path) is not None
-
-    def isdir(self, path: str) -> bool:
-        return False
-
-    def ls(self, path: str) -> list[str]:
-        return []
-
-    def mtime(self, path: str) -> int:
-        return 0
-
-    def rm(self, path: str) -> None:
-        raise PermissionError(path)
+def is_gdals(error: Exception) -> bool:
+    """rasterio passes some of GDAL's errors on under classes that it doesn't publish."""
+    return type(error).__module__.startswith("rasterio.")
 
 
 def environment() -> AbstractContextManager[object]:
@@ -112,14 +55,16 @@ def environment() -> AbstractContextManager[object]:
 def opened(path: str) -> Iterator[Dataset]:
     """The dataset is for the calling thread alone."""
     files.require_unicode(path)
-    opener = _Bucket(path) if files.is_remote(path) else None
+    opener = None if files.is_local(path) else Bucket(path) if files.is_remote(path) else Site(path)
     try:
         with (
             environment(),
-            rasterio.open(path.removeprefix("s3://"), opener=opener) as dataset,
+            rasterio.open(path.partition("://")[2] if opener else path, opener=opener) as dataset,
         ):
             yield dataset
-    except GDAL_ERRORS as error:
+    except Exception as error:
+        if not is_gdals(error):
+            raise
         if opener and opener.fault:
             return
         if not files.exists(path):
@@ -133,6 +78,8 @@ def opened(path: str) -> Iterator[Dataset]:
             f"{path}: can't be read: {cause.rstrip('.')} (copy it again, or leave it out)"
         ) from None
     finally:
+        if isinstance(opener, Site) and opener.fault:
+            raise opener.fault from None
         if opener and opener.fault:
             raise PassingError(
                 f"{path}: S3 failed to give it: {opener.fault} (check the network and your rights)"

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import pyproj
 
-from pscnn_ray import files
+from pscnn_ray import files, web
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.gdal import Dataset
 from pscnn_ray.imagery.grid import IDENTITY, LON_LAT, Grid, metres_between, standard_crs
@@ -25,7 +25,7 @@ def grid_of(path: str, dataset: Dataset, options: ImageOptions, assumed_gsd: flo
         # The file's own system first. The user's replaces it only where it can't be right.
         if systems := [crs for crs in (_own_crs(path, dataset), options.crs) if crs]:
             for grid in (Grid(*size, crs, transform) for crs in systems):
-                if _in_area_of_use(grid):
+                if in_area_of_use(grid):
                     return grid
             raise InputError(
                 f"{path}: its position lies far outside the area of {_name(systems[-1])}, as when "
@@ -41,6 +41,13 @@ def grid_of(path: str, dataset: Dataset, options: ImageOptions, assumed_gsd: flo
     if (gsd := options.gsd or assumed_gsd) is None:
         raise InputError(f"{path}: has no georeference (give metres a pixel, such as --gsd 0.3)")
     return Grid(*size, None, transform, gsd)
+
+
+def own_grid(dataset: Dataset) -> Grid:
+    """Of a raster whose georeference is beyond doubt."""
+    return Grid(
+        dataset.width, dataset.height, standard_crs(dataset.crs.to_wkt()), tuple(dataset.transform)[:6]
+    )
 
 
 def pixel_size(path: str, grid: Grid) -> tuple[float, float]:
@@ -75,6 +82,8 @@ def _own_crs(path: str, dataset: Dataset) -> str | None:
     if own := dataset.crs and standard_crs(dataset.crs.to_wkt()):
         return str(own)
     for side_file in (os.path.splitext(path)[0] + suffix for suffix in (".prj", ".PRJ")):
+        if web.is_web(path):
+            side_file = web.name_of(web.beside(path, side_file))
         if files.exists(side_file) and (named := standard_crs(files.read_text(side_file))):
             return named
     return None
@@ -91,7 +100,7 @@ def _area_of_use(crs: str) -> tuple[float, float, float, float] | None:
     return area.bounds if area else None
 
 
-def _in_area_of_use(grid: Grid) -> bool:
+def in_area_of_use(grid: Grid) -> bool:
     ((lon, lat),) = grid.to_crs(np.array([[grid.width, grid.height]]) / 2, LON_LAT)
     if not (abs(lon) <= 360 and abs(lat) <= 90):
         return False

@@ -12,6 +12,7 @@ from rasterio.windows import Window
 from pscnn_ray.arrays import Array
 
 LON_LAT = "EPSG:4326"
+MERCATOR, HALF_THE_WORLD = "EPSG:3857", 20_037_508.342789244
 METRES_PER_DEGREE = 111_320
 IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 BENDING_PIXELS = 4096
@@ -45,6 +46,23 @@ def is_geographic(crs: str) -> bool:
 def metres_between(here: ArrayLike, there: ArrayLike) -> float:
     """Each is a longitude and a latitude."""
     return float(_EARTH.inv(*np.ravel(here), *np.ravel(there))[2])
+
+
+def degrees_a_metre(latitude: float) -> Array:
+    """Eastwards and northwards."""
+    return np.asarray(np.array([1 / np.cos(np.radians(latitude)), 1]) / METRES_PER_DEGREE)
+
+
+def moved(geometry: shapely.Geometry, source: str | None, target: str | None) -> shapely.Geometry:
+    """A geometry, or an array of them, in another coordinate system."""
+    if source is None or target is None or source == target:
+        return geometry
+    return shapely.transform(geometry, lambda points: reproject(points, source, target))
+
+
+def metric_crs(lon: float, lat: float) -> str:
+    """One in which distances near a place are metres."""
+    return f"+proj=tmerc +lon_0={lon:.2f} +lat_0={lat:.2f} +datum=WGS84 +type=crs"
 
 
 def reproject(points: Array, source: str | None, target: str | None) -> Array:
@@ -96,6 +114,10 @@ class Grid:
     def place(self, geometry: shapely.Geometry, crs: str | None = LON_LAT) -> shapely.Geometry:
         """A geometry, or an array of them, from pixel positions to `crs`."""
         return shapely.transform(geometry, lambda points: self.to_crs(points, crs))
+
+    def in_pixels(self, geometry: shapely.Geometry, crs: str | None = LON_LAT) -> shapely.Geometry:
+        """The reverse of `place`."""
+        return shapely.transform(geometry, lambda points: self.to_pixels(points, crs))
 
     def steps(self, at: ArrayLike | None = None) -> Array:
         """Metres (east, north) on the ellipsoid of one step to the right, and of one step down.

@@ -19,6 +19,10 @@ class ImageOptions(Options):
     @field_validator("crs")
     @classmethod
     def _standard(cls, crs: str | None) -> str | None:
-        if crs is not None and not standard_crs(crs):
-            raise ValueError("is no coordinate system (write it as EPSG:25832)")
-        return crs and standard_crs(crs)
+        return None if crs is None else named_crs(crs)
+
+
+def named_crs(crs: str) -> str:
+    if not (standard := standard_crs(crs)):
+        raise ValueError("is no coordinate system (write it as EPSG:25832)")
+    return standard

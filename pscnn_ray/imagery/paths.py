@@ -2,12 +2,13 @@
 
 import glob
 import os
+import posixpath
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from pscnn_ray import files
+from pscnn_ray import files, web
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.gdal import UNREADABLE
 
@@ -26,7 +27,16 @@ LIST_SUFFIXES = (".txt", ".lst", ".list")
 OUTPUT_MARKER = "pscnn.json"
 """Marks a folder that a command writes to. Its masks are not imagery."""
 SET_ASIDE = "set-aside"
-_OUTPUTS = ("masks/", "probabilities/", "methods/", "parts/", "checkpoints/", f"{SET_ASIDE}/")
+_OUTPUTS = (
+    "masks/",
+    "probabilities/",
+    "methods/",
+    "parts/",
+    "checkpoints/",
+    "downloads/",
+    "samples/",
+    f"{SET_ASIDE}/",
+)
 
 
 def is_image(path: str) -> bool:
@@ -39,12 +49,16 @@ def find_images(paths: Iterable[files.PathLike]) -> dict[str, str]:
     """Each file that may be an image, once and in order, with a stamp that changes when it does."""
     found: dict[str, str] = {}
     for typed in paths:
-        path = files.resolve(typed)
-        images = _listed(path) if path.lower().endswith(LIST_SUFFIXES) else _expand(path)
+        path = files.resolve(typed, on_the_web=True)
+        images = (
+            _listed(path)
+            if path.lower().endswith(LIST_SUFFIXES) and not web.is_web(path)
+            else _expand(path)
+        )
         if not images:
             raise no_image_in(path)
         found |= images
-    once = {p if files.is_remote(p) else os.path.realpath(p): p for p in sorted(found, reverse=True)}
+    once = {os.path.realpath(p) if files.is_local(p) else p: p for p in sorted(found, reverse=True)}
     return {path: found[path] for path in sorted(once.values())}
 
 
@@ -57,7 +71,7 @@ def _expand(path: str) -> dict[str, str]:
         return _images_among(files.walk(path), path)
     if files.exists(path):
         return {path: files.stamp(path)}
-    if not glob.has_magic(path):
+    if not glob.has_magic(path) or web.is_web(path):
         raise InputError(f"{path}: there is no such file or folder (check the path)")
     scheme = "s3://" if files.is_remote(path) else ""
     stamps: dict[str, str] = {}
@@ -83,12 +97,15 @@ def _listed(path: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for line in files.read_text(path).splitlines():
         if (entry := line.strip().strip('"\x1a').replace("\\", "/")) and not entry.startswith("#"):
-            target = files.resolve(entry, os.path.dirname(path))
+            target = files.resolve(entry, os.path.dirname(path), on_the_web=True)
+            if web.is_web(target):
+                found[target] = files.stamp(target)
+                continue
             if not files.exists(target) and files.exists(files.resolve(entry)):
                 target = files.resolve(entry)
             # A missing file is one broken input among many, which the reader will name.
             expandable = files.exists(target) or glob.has_magic(target)
-            found |= _expand(target) if expandable else {target: "missing"}
+            found |= _expand(target) if expandable else {target: files.MISSING}
     return found
 
 
@@ -99,9 +116,10 @@ def folded(name: str) -> str:
 
 def output_names(paths: Sequence[str]) -> list[str]:
     """Each input's stem. Stems that clash keep their folders, and then their extensions."""
-    plain = [path.replace("s3://", "/") for path in paths]
-    root = os.path.commonpath([os.path.dirname(path) for path in plain])
-    whole = [os.path.relpath(path, root) for path in plain]
+    # A host or a drive is one more folder.
+    plain = [path if path[0] == "/" else "/" + re.sub(r"^\w+://|:", "", path) for path in paths]
+    root = posixpath.commonpath([posixpath.dirname(path) for path in plain])
+    whole = [posixpath.relpath(path, root) for path in plain]
     with_folders = [os.path.splitext(path)[0] for path in whole]
     names = [os.path.basename(name) for name in with_folders]
     for longer in (with_folders, whole, [f"{name}-{n}" for n, name in enumerate(whole)]):

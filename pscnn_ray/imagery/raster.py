@@ -21,11 +21,25 @@ def read_window(source: Source, window: Window) -> tuple[Array, Array]:
 
 def read(dataset: Dataset, source: Source, window: Window) -> tuple[Array, Array]:
     """Pixels shaped (H, W, 3), black where there is no data, and where that is."""
-    values, missing = read_values(dataset, source.bands, window=window)
+    pixels, missing = read_as_shown(dataset, source, window)
+    missing |= blank_ground(pixels, max(source.pixel_m))
+    if missing.any():
+        pixels[missing] = 0
+    return pixels, missing
+
+
+def read_as_shown(
+    dataset: Dataset, source: Source, window: Window, shrink: int = 1
+) -> tuple[Array, Array]:
+    """With its collars, which a small window can't tell from a white roof."""
+    where: dict[str, Any] = {"window": window}
+    if shrink > 1:
+        where["out_shape"] = -(-window.height // shrink), -(-window.width // shrink)
+    values, missing = read_values(dataset, source.bands, **where)
     if source.alpha:
-        missing |= dataset.read(source.alpha, window=window) == 0
+        missing |= dataset.read(source.alpha, **where) == 0
     if dataset.driver == "VRT" and not values.all():  # A gap reads as 0.
-        missing |= gaps(dataset, window)
+        missing |= gaps(dataset, window) if shrink == 1 else ~values.any(0)
 
     if len(source.bands) == 1:
         colours = palette(dataset)[values[0]]
@@ -36,9 +50,6 @@ def read(dataset: Dataset, source: Source, window: Window) -> tuple[Array, Array
             scaled = np.where(missing, 0, values).astype(np.float32) * (255 / source.white)
             values = scaled.round().clip(0, 255).astype(np.uint8)
         pixels = cv2.merge(list(values))
-    missing |= blank_ground(pixels, max(source.pixel_m))
-    if missing.any():
-        pixels[missing] = 0
     return pixels, missing
 
 

@@ -5,9 +5,11 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import shapely
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError, counted
+from pscnn_ray.imagery.boundary import windows_within
 from pscnn_ray.imagery.brightness import whites_of
 from pscnn_ray.imagery.colour import Hues
 from pscnn_ray.imagery.inspection import Inspection
@@ -27,6 +29,8 @@ class Survey:
     readable: dict[str, Inspection]
     rejected: dict[str, str]
     """The message for each of the others."""
+    boundary: shapely.Geometry | None = None
+    """In degrees. Only the ground inside it counts."""
 
     @classmethod
     def of(cls, stamps: Mapping[str, str], found: Mapping[str, Inspection | InputError]) -> "Survey":
@@ -52,6 +56,18 @@ class Survey:
             {path: why for path, why in self.rejected.items() if path in wanted},
         )
 
+    def within(self, boundary: shapely.Geometry) -> "Survey":
+        """Without the files and the blocks that lie outside. Each file must have a georeference."""
+        readable = {
+            path: replace(seen, covered=windows)
+            for path, seen in self.readable.items()
+            if (windows := windows_within(boundary, seen.source, seen.covered))
+        }
+        stamps = {
+            path: s for path, s in self.stamps.items() if path in readable or path in self.rejected
+        }
+        return Survey(stamps, readable, self.rejected, boundary)
+
     @property
     def sources(self) -> list[Source]:
         return [seen.source for seen in self.readable.values()]
@@ -67,10 +83,11 @@ class Survey:
     @property
     def digest(self) -> str:
         """Of the readable files, by their stamps, as reading them all would take hours."""
-        return files.digest(
+        each = [
             (seen.source.to_json(), self.stamps[path], seen.drawn_from, seen.nodata)
             for path, seen in self.readable.items()
-        )
+        ]
+        return files.digest([*each, self.boundary.wkb] if self.boundary else each)
 
     @property
     def white(self) -> float:

@@ -105,7 +105,7 @@ class Tiling:
                 for n in places[source]:
                     batch[n] = self.fit(read(dataset, source, tiles[n].window)[0], source)
 
-        if any(files.is_remote(source.path) for source in places):
+        if not all(files.is_local(source.path) for source in places):
             with ThreadPoolExecutor(16) as threads:  # Most of a remote read is waiting.
                 list(threads.map(fill, places))
         else:

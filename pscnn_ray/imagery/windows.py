@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from itertools import product
 
+import numpy as np
 from rasterio.windows import Window, subdivide
 
-from pscnn_ray.arrays import Region
+from pscnn_ray.arrays import Array, Region
 
 Covered = Sequence[Window] | None
 """Where a sparse raster has pixels. `None` is everywhere."""
@@ -13,6 +14,12 @@ Covered = Sequence[Window] | None
 
 def area(window: Window) -> int:
     return int(window.width * window.height)
+
+
+def corners_of(window: Window) -> Array:
+    """Top left, top right, bottom left and bottom right, each as (x, y)."""
+    left, top, width, height = window.flatten()
+    return np.array([(x, y) for y in (top, top + height) for x in (left, left + width)], float)
 
 
 def grown(window: Window, margin: int, width: int, height: int) -> Window:
@@ -56,3 +63,13 @@ def centred(width: int, height: int, across: int, down: int) -> Iterator[Window]
     rows = range(height % down // 2, height - down + 1, down)
     for row, column in product(rows, range(width % across // 2, width - across + 1, across)):
         yield Window(column, row, across, down)
+
+
+def covering(whole: Window, size: tuple[int, int]) -> list[Window]:
+    """Tiles along the edges, then the centred ones over them: those that the paper's scores look at."""
+    width, height = whole.width, whole.height
+    every = (filled(window, *size) for window in partition(width, height, *size))
+    edges = [
+        w for w in every if not (0 < w.col_off < width - w.width and 0 < w.row_off < height - w.height)
+    ]
+    return [*edges, *centred(width, height, *size)]

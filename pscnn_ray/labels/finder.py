@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from functools import cache
 
-from pscnn_ray import files
+from pscnn_ray import files, web
 from pscnn_ray.imagery.paths import folded
 
 
@@ -26,6 +26,8 @@ class Finder:
 
     def find(self, name: str) -> str | None:
         name = name.strip("'\"").replace("\\", "/")
+        if web.is_web(name):
+            return web.name_of(name)
         if not name:
             return None
         path = files.resolve(name, self.folder)

@@ -1,7 +1,6 @@
-"""Labelled tiles, from a table, from two folders, or from points clicked in a GIS."""
+"""Labelled tiles, from tables, from folders, or from points and outlines made in a GIS."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -13,8 +12,9 @@ from pscnn_ray.imagery.raster import read
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey, require_readable
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.vectors import VECTOR_SUFFIXES
-from pscnn_ray.labels.points import Points, points_of_table, points_of_vectors, tiles_around
+from pscnn_ray.imagery.vectors import is_vector
+from pscnn_ray.labels.cutting import Marked, tiles_around
+from pscnn_ray.labels.places import Places, places_of_table, places_of_vectors
 from pscnn_ray.labels.table import NO, YES, images_of_table, read_table, require_few_enough, word
 
 MAX_TILE_M = 80
@@ -26,6 +26,7 @@ class Labelled(NamedTuple):
     label: bool
     content: str
     """A digest of its pixels as they are stored."""
+    outline: bytes | None = None
 
 
 @dataclass(frozen=True)
@@ -35,70 +36,80 @@ class Labels:
     path: str
     images: Sequence[tuple[str, bool, str]] = ()
     """Each image, its label, and where the user said so."""
-    points: Points | None = None
+    places: Places | None = None
 
     @classmethod
     def read(cls, path: str) -> Self:
-        if path.lower().endswith(VECTOR_SUFFIXES):
-            return cls(path, points=points_of_vectors(path))
+        if is_vector(path):
+            return cls(path, places=places_of_vectors(path))
         if files.is_folder(path):
             return cls(path, _images_of_folders(path))
         table = read_table(path)
         return (
             cls(path, images_of_table(table))
             if table.image is not None
-            else cls(path, points=points_of_table(table))
+            else cls(path, places=places_of_table(table))
         )
 
-    def tiles(
+    def marked(
         self, survey: Survey, rasters: Sequence[Source], crs: str | None, point_tile_m: float
-    ) -> tuple[list[Labelled], list[str]]:
-        """The tiles, in an order that doesn't depend on the user's, and where blank ones stand."""
+    ) -> tuple[list[Marked], int]:
+        """With the number of a register's places that lie off the imagery."""
+        if self.places:
+            return tiles_around(self.places, rasters, crs, point_tile_m)
         require_readable(survey.among([image for image, _, _ in self.images]).rejected, strict=True)
-        rows = [
-            (Tile.whole(survey.readable[image].source), label, where)
+        return [
+            Marked(Tile.whole(survey.readable[image].source), label, where)
             for image, label, where in self.images
-        ]
-        if self.points:
-            rows = tiles_around(self.points, rasters, crs, point_tile_m)
-        rows.sort(key=lambda row: (row[0].source.path, row[0].window))
+        ], 0
 
-        labelled: dict[Tile, Labelled] = {}
-        seen: dict[str, tuple[bool, str]] = {}
-        blank = []
-        for tile, label, where in rows:
-            if tile.side_m > MAX_TILE_M * 1.01:
-                raise InputError(
-                    f"{tile.source.path}: covers {tile.side_m:.0f} m, over the limit of "
-                    f"{MAX_TILE_M} m for a labelled tile (check --gsd, or label tiles of 10 to 40 m)"
-                )
-            # By content, so that a copy under another name counts, and a broken file shows now.
-            with opened(tile.source.path) as dataset:
-                content = files.digest(
-                    [dataset.read(list(tile.source.bands), window=tile.window).tobytes()]
-                )
-                _, missing = read(dataset, *tile)
-            if missing.mean() > BLANK_SHARE:
-                blank.append(where)
-                continue
-            earlier, other = seen.setdefault(content, (label, where))
-            if earlier != label:
-                raise InputError(f"{where}: the same image has the other label in {other} (keep one)")
-            labelled[tile] = Labelled(tile, label, content)
-        for label, kind in ((True, "with"), (False, "without")):
-            if not any(row.label == label for row in labelled.values()):
-                but = " that is not blank" if blank else ""
-                raise InputError(
-                    f"{self.path}: has no tile {kind} panels{but} (label some of both kinds)"
-                )
-        return list(labelled.values()), blank
+
+def contents_of(tiles: Sequence[Tile]) -> dict[str, str]:
+    """By id, digests of one file's tiles, or "" for a blank one. A broken file shows now."""
+    contents = {}
+    with opened(tiles[0].source.path) as dataset:
+        for tile in tiles:
+            stored = dataset.read(list(tile.source.bands), window=tile.window)
+            is_blank = read(dataset, *tile)[1].mean() > BLANK_SHARE
+            contents[tile.id] = "" if is_blank else files.digest([stored.tobytes()])
+    return contents
+
+
+def labelled_tiles(
+    name: str,
+    marked: Sequence[Marked],
+    look_at: Callable[[Sequence[Tile]], Mapping[str, str]],
+) -> tuple[list[Labelled], list[str]]:
+    """The tiles, in an order that doesn't depend on the user's, and where blank ones stand."""
+    rows = sorted(marked, key=lambda row: (row.tile.source.path, row.tile.window, row.outline or b""))
+    if large := next((row.tile for row in rows if row.tile.side_m > MAX_TILE_M * 1.01), None):
+        raise InputError(
+            f"{large.source.path}: covers {large.side_m:.0f} m, over the limit of "
+            f"{MAX_TILE_M} m for a labelled tile (check --gsd, or label tiles of 10 to 40 m)"
+        )
+    contents, blank = look_at([row.tile for row in rows]), []
+    labelled: dict[Tile, Labelled] = {}
+    seen: dict[str, tuple[bool, str]] = {}
+    for tile, label, where, outline in rows:
+        if not (content := contents[tile.id]):
+            blank.append(where)
+            continue
+        earlier, other = seen.setdefault(content, (label, where))  # A copy under another name counts.
+        if earlier != label:
+            raise InputError(f"{where}: the same image has the other label in {other} (keep one)")
+        labelled[tile] = Labelled(tile, label, content, outline)
+    for label, kind in ((True, "with"), (False, "without")):
+        if not any(row.label == label for row in labelled.values()):
+            but = " that is not blank" if blank else ""
+            raise InputError(f"{name}: has no tile {kind} panels{but} (label some of both kinds)")
+    return list(labelled.values()), blank
 
 
 def _images_of_folders(path: str) -> list[tuple[str, bool, str]]:
     rows = []
     for image in filter(is_image, find_images([path])):
         files.require_unicode(image)
-        folder = os.path.relpath(image, path).split("/")[0]
+        folder = image[len(path) + 1 :].split("/")[0]
         if word(folder) not in YES | NO:
             raise InputError(f'{image}: is in neither a "panels" nor a "none" folder (move it to one)')
         rows.append((image, word(folder) in YES, image))

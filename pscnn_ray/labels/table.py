@@ -6,6 +6,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 from pscnn_ray import files
@@ -51,6 +52,14 @@ def column_among(header: Iterable[str], names: Iterable[str], where: str) -> int
     return words.index(name) if name else None
 
 
+def position_among(header: list[str], where: str) -> tuple[int, int] | None:
+    for names in POSITION_COLUMNS:
+        x, y = (column_among(header, [name], where) for name in names)
+        if x is not None and y is not None:
+            return x, y
+    return None
+
+
 def require_few_enough(path: str, labels: int) -> None:
     if labels > MAX_LABELS:
         raise InputError(f"{path}: is over the limit of {MAX_LABELS:,} labels (use a sample)")
@@ -61,41 +70,39 @@ class Table:
     """The numbered rows below the header, and which columns hold what."""
 
     path: str
+    header: list[str]
     rows: list[tuple[int, list[str]]]
-    label: int
+    label: int | None
     image: int | None
     position: tuple[int, int] | None = None
 
     def cells(self, *columns: int) -> Iterator[tuple[str, list[str]]]:
-        """Where each row stands, and its cells in some columns."""
+        """Where each row stands, and its cells in some columns. Comments and headers are skipped."""
+        header, needed = list(map(word, self.header)), self.position or (self.label or 0,)
         for number, cells in self.rows:
-            label, *wanted = (cells[n].strip() if n < len(cells) else "" for n in (self.label, *columns))
-            is_header = word(label) in LABEL_COLUMNS and word(wanted[0]) in (
-                *IMAGE_COLUMNS,
-                *dict(POSITION_COLUMNS),
-            )
-            if (
-                any(map(str.strip, cells))
-                and not is_header
-                and not (cells[0].startswith("#") and not label)
-            ):
-                yield f"{self.path}, row {number}", wanted
+            padded = [cell.strip() for cell in cells] + [""] * len(self.header)
+            is_comment = padded[0].startswith("#") and not padded[max(needed)]
+            if any(padded) and not is_comment and list(map(word, cells)) != header:
+                yield f"{self.path}, row {number}", [padded[n] for n in columns]
+
+
+def rows_by_separator(text: str) -> Iterator[tuple[str, list[tuple[int, list[str]]]]]:
+    """Numbered rows under each usual separator. The caller knows the right one by its header."""
+    text = io.StringIO(text.rstrip("\x1a"), newline=None).read()
+    for separator in ",;\t| ":
+        with suppress(csv.Error):
+            reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+            yield separator, list(enumerate(reader, 1))
 
 
 def read_table(path: str) -> Table:
-    text = io.StringIO(files.read_text(path).rstrip("\x1a"), newline=None).read()
-    require_few_enough(path, text.count("\n") // 2)
-    for separator in ",;\t| ":
-        try:
-            rows = list(
-                enumerate(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), 1)
-            )
-        except csv.Error:
-            continue
+    text = files.read_text(path)
+    require_few_enough(path, max(text.count("\n"), text.count("\r")) // 2)
+    for _, rows in rows_by_separator(text):
         for at, (_, cells) in enumerate(rows[:100]):
             no_header = len(cells) == 2 and is_image(cells[0].strip())
             if (
-                table := Table(path, rows[at:], 1, 0)
+                table := Table(path, ["image", "label"], rows[at:], 1, 0)
                 if no_header
                 else _under_header(path, cells, rows[at + 1 :])
             ):
@@ -107,22 +114,19 @@ def read_table(path: str) -> Table:
 
 
 def _under_header(path: str, header: list[str], rows: list[tuple[int, list[str]]]) -> Table | None:
-    if (label := column_among(header, LABEL_COLUMNS, path)) is None:
-        return None
+    label = column_among(header, LABEL_COLUMNS, path)
     image = column_among(header, IMAGE_COLUMNS, path)
-    for names in POSITION_COLUMNS:
-        x, y = (column_among(header, [name], path) for name in names)
-        # Points often have a name, and tiles a position.
-        if x is not None and y is not None:
-            cells = (row[image].strip() for _, row in rows if image is not None and image < len(row))
-            if not any(map(is_image, cells)):
-                return Table(path, rows, label, None, (x, y))
-    return None if image is None else Table(path, rows, label, image)
+    # Points often have a name, and tiles a position.
+    cells = (row[image].strip() for _, row in rows if image is not None and image < len(row))
+    if (position := position_among(header, path)) and not any(map(is_image, cells)):
+        return Table(path, header, rows, label, None, position)
+    return None if image is None or label is None else Table(path, header, rows, label, image)
 
 
 def images_of_table(table: Table) -> list[tuple[str, bool, str]]:
     """Each row's image, its label, and where the row stands."""
     assert table.image is not None
+    assert table.label is not None
     finder, labelled = Finder(os.path.dirname(table.path)), []
     for where, (name, value) in table.cells(table.image, table.label):
         answer = yes_or_no(value, where)

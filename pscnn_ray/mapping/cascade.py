@@ -21,6 +21,7 @@ SURE_LOG_ODDS = 3
 FOLLOWED_SHARE = 0.25
 """Of a cell, to be panel."""
 CROP_CELLS = 40
+GPU_SIDES = (128, 256, 512, 736)
 SEAM_CELLS = 3
 """Context on each side of a cut that may pass through an array."""
 
@@ -33,6 +34,8 @@ class Cascade:
     proposal: Predict | None
     proposal_cut: float
     resolution_m: float
+    few_shapes: bool = False
+    """Crops take in more ground, up to one of `GPU_SIDES`, so that a GPU gets few, large batches."""
 
     def __call__(self, pixels: Array, skipped: Array, steps: Array) -> Array:
         """Probabilities as bytes. `steps` are the metres (east, north) of a pixel across and down.
@@ -78,11 +81,14 @@ class Cascade:
         probabilities = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)
         by_shape = defaultdict(list)
         for seen, kept in _crops(wanted):
-            by_shape[probabilities[seen].shape].append((seen, kept))
-        for crops in by_shape.values():
-            batch = np.stack([pixels[seen] for seen, _ in crops])
-            results = to_probabilities(self.unet(batch))
-            for (seen, kept), result in zip(crops, results, strict=True):
+            shape = probabilities[seen].shape
+            if self.few_shapes:
+                shape = (next(side for side in GPU_SIDES if side >= max(shape)),) * 2
+            by_shape[shape].append((seen, kept))
+        for (height, width), crops in by_shape.items():
+            corners = [(rows.start, columns.start) for (rows, columns), _ in crops]
+            batch = np.stack([pixels[slice(y, y + height), slice(x, x + width)] for y, x in corners])
+            for (seen, kept), result in zip(crops, to_probabilities(self.unet(batch)), strict=True):
                 np.maximum(probabilities[seen][kept], result[kept], out=probabilities[seen][kept])
         return probabilities
 

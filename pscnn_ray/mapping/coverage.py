@@ -10,7 +10,7 @@ from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from pscnn_ray.arrays import Array
-from pscnn_ray.imagery.grid import LON_LAT
+from pscnn_ray.imagery.grid import LON_LAT, Grid
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.runtime.prefetch import read_ahead
@@ -60,17 +60,18 @@ def facts_of(survey: Survey, stored: Parts, parts: Sequence[Part]) -> dict[str, 
     }
 
 
-def _ground_m2(blocks: Sequence[Row], sources: dict[str, Source]) -> float:
-    def outline(block: Row) -> shapely.Geometry:
-        grid = sources[block["source"]].grid
-        if block["footprint"] is None:
-            return grid.footprint(window_of(block))
-        return shapely.make_valid(grid.place(shapely.from_wkb(block["footprint"])))
+def outline_of(block: Row, grid: Grid) -> shapely.Geometry:
+    """Where a block has data, in degrees."""
+    if block["footprint"] is None:
+        return grid.footprint(window_of(block))
+    return shapely.make_valid(grid.place(shapely.from_wkb(block["footprint"])))
 
+
+def _ground_m2(blocks: Sequence[Row], sources: dict[str, Source]) -> float:
     total = sum(block["ground_m2"] for block in blocks)
     placed = [block for block in blocks if sources[block["source"]].grid.crs]
     if len({block["source"] for block in placed}) > 1:
-        tree = shapely.STRtree(outlines := list(map(outline, placed)))
+        tree = shapely.STRtree(outlines := [outline_of(b, sources[b["source"]].grid) for b in placed])
         for n, (block, own) in enumerate(zip(placed, outlines, strict=True)):
             earlier = [
                 outlines[i] for i in tree.query(own) if i < n and placed[i]["source"] != block["source"]

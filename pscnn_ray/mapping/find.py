@@ -1,6 +1,7 @@
 """Actors stream blocks through the model, and keep its probabilities and the arrays in them."""
 
 import zlib
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +13,7 @@ from rasterio.windows import Window
 from pscnn_ray import files
 from pscnn_ray.arrays import STRIDE, Array, Region, resize
 from pscnn_ray.errors import InputError
+from pscnn_ray.imagery.boundary import MARGIN_M, outside
 from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.imagery.windows import area, grown, within
@@ -40,23 +42,38 @@ class Job:
     model: Model
     options: MapOptions
     stored: Parts
-    thumbnail_m: float
+    thumbnail_m: dict[str, float]
+    boundary: shapely.Geometry | None
 
 
 def find_outlines(
-    cluster: Cluster, model: Model, options: MapOptions, stored: Parts, parts: list[Part]
+    cluster: Cluster,
+    model: Model,
+    options: MapOptions,
+    stored: Parts,
+    parts: list[Part],
+    boundary: shapely.Geometry | None,
 ) -> None:
     todo = stored.without("blocks", parts)
     if len(todo) < len(parts):
         cluster.console.say(f"Resuming: {len(parts) - len(todo):,} of {len(parts):,} parts are done")
     cluster.start_for(pixels_in(stored.without("probabilities", todo)), PIXELS_WITHOUT_RAY)
     cluster.start_for(pixels_in(parts), STORED_PIXELS_WITHOUT_RAY)
-    ground_m2 = sum(
-        area(window) * np.prod(source.pixel_m) for part in parts for source, window in part.blocks
-    )
-    job = Job(model, options, stored, float(np.sqrt(ground_m2 / THUMBNAIL_PIXELS)))
+    job = Job(model, options, stored, _thumbnail_sizes(parts), boundary)
     rows = [{"number": number, "blocks": list(map(tables.tile_row, blocks))} for number, blocks in todo]
     cluster.pool("Mapping", partial(Finder, job), rows)
+
+
+def _thumbnail_sizes(parts: list[Part]) -> dict[str, float]:
+    """Metres a pixel. A small file gets finer ones, so that it is no blur beside a city."""
+    ground_m2: defaultdict[str, float] = defaultdict(float)
+    for source, window in (block for part in parts for block in part.blocks):
+        ground_m2[source.path] += area(window) * np.prod(source.pixel_m)
+    mean = sum(ground_m2.values()) / len(ground_m2)
+    return {
+        path: (min(own, mean) * len(ground_m2) / THUMBNAIL_PIXELS) ** 0.5
+        for path, own in ground_m2.items()
+    }
 
 
 def read_block(block: Tile, resolution_m: float) -> tuple[Window, Array, Array] | InputError:
@@ -74,7 +91,7 @@ class Finder:
     """Loads the model once, then turns parts into Parquet. The U-Net sees no block twice."""
 
     def __init__(self, job: Job, request: Request) -> None:
-        self.job, self.readers = job, request.threads
+        self.job, self.readers, self.on_gpu = job, request.threads, bool(request.gpus)
         self.networks = load_networks(
             job.model, job.options.precision, bool(request.gpus), request.threads
         )
@@ -93,17 +110,26 @@ class Finder:
         known = {(row["source"], tables.window_of(row)): row["probabilities"] for row in earlier}
         rows: dict[str, list[Row]] = {"probabilities": [], "pieces": [], "blocks": []}
         read = partial(read_block, resolution_m=self.job.model.card.resolution_m)
-        for block, loaded in zip(blocks, read_ahead(read, blocks, self.readers), strict=True):
+
+        def rows_of(pair: tuple[Tile, tuple[Window, Array, Array] | InputError]) -> dict[str, list[Row]]:
+            block, loaded = pair
             where = {"source": block.source.path, "window": tables.window_cell(block.window)}
             if isinstance(loaded, InputError):
-                rows["blocks"].append(where | {"error": str(loaded)})
-                continue
+                return {"blocks": [where | {"error": str(loaded)}]}
             probabilities, pieces, about = self._map(
                 block, *loaded, known.get((block.source.path, block.window))
             )
-            rows["probabilities"].append(where | {"probabilities": probabilities})
-            rows["pieces"] += pieces
-            rows["blocks"].append(where | about)
+            return {
+                "probabilities": [where | {"probabilities": probabilities}],
+                "pieces": pieces,
+                "blocks": [where | about],
+            }
+
+        pairs = zip(blocks, read_ahead(read, blocks, self.readers), strict=True)
+        # One block's resizing and outlines go on while another has the GPU.
+        for found in read_ahead(rows_of, pairs, self.readers) if self.on_gpu else map(rows_of, pairs):
+            for table, some in found.items():
+                rows[table] += some
         if len(rows["probabilities"]) <= len(known):
             del rows["probabilities"]
         for table, content in rows.items():
@@ -118,20 +144,25 @@ class Finder:
         centre = left + width / 2, top + height / 2
         skipped = np.ones_like(missing)  # What lies wholly in the context is the neighbours' to map.
         skipped[inner] = missing[inner]
+        if boundary := self.job.boundary:
+            skipped[inner] |= outside(boundary, source, window, MARGIN_M)
         image = pixels, skipped, source.grid.steps(centre)
         known = known or self.networks.cascade(*image).tobytes()
         probabilities = np.frombuffer(known, np.uint8).reshape(missing.shape)[inner].copy()
-        missing = missing[inner]
+        if skipped[inner].any():
+            probabilities[skipped[inner]] = 0
+        missing = missing[inner] | outside(boundary, source, window) if boundary else missing[inner]
         about: Row = {}
         if absent := np.count_nonzero(missing):
-            probabilities[missing] = 0
             about["missing"] = zlib.compress(np.packbits(missing).tobytes(), 1)
             about["footprint"] = footprint(missing, window).wkb
         if self.job.options.probabilities:
             about["probabilities"] = zlib.compress(probabilities.tobytes(), 1)
         about["precision"] = self.networks.precision
         about["ground_m2"] = (area(window) - absent) * source.grid.pixel_area_m2(centre)
-        about["thumbnail"] = _thumbnail(pixels[inner], self.job.thumbnail_m / source.pixel_m[0])
+        about["thumbnail"] = _thumbnail(
+            pixels[inner], self.job.thumbnail_m[source.path] / source.pixel_m[0]
+        )
         return known, self._pieces(block, pixels, inner, probabilities, image[2]), about
 
     def _pieces(

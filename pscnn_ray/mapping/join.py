@@ -1,4 +1,4 @@
-"""Pieces that touch, across windows and files, become one candidate, which is kept or not.
+"""Pieces that touch, across windows and files, become one candidate with a score.
 
 Each part reads its neighbours' pieces as far as its own arrays reach, so no process sees them all.
 """
@@ -13,6 +13,7 @@ import numpy as np
 import shapely
 
 from pscnn_ray.arrays import Array
+from pscnn_ray.imagery.grid import LON_LAT, moved
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.mapping.model import Model, scores_of
 from pscnn_ray.mapping.pieces import multipolygons, reach_of, smoothed, touching, unite
@@ -72,9 +73,11 @@ class Joiner:
         parts: Sequence[Part],
         model: Model,
         crs: str | None,
+        boundary: shapely.Geometry | None,
     ) -> None:
-        """Pieces of files that are not among `sources` are left out."""
-        self.stored, self.rule, self.crs = stored, model.card, crs
+        """Pieces of other files are left out, as are arrays whose middle is outside the boundary."""
+        self.stored, self.min_area_m2, self.crs = stored, model.card.min_area_m2, crs
+        self.boundary = boundary
         self.verifier = read_verifier(model.verifier) if model.verifier else None
         self.sources = {source.path: source for source in sources}
         self.neighbours = Neighbours(parts)
@@ -132,18 +135,23 @@ class Joiner:
             for group in self._groups(part, world, pieces_of):
                 whole = _joined(group)
                 by_source[whole.source].append((whole, group))
-        kept, candidates = [], []
+        members, candidates = [], []
+        shapely.prepare(self.boundary)
         for source, joined in by_source.items():
             rows = self._candidates(source, [whole for whole, _ in joined])
             for row, (whole, group) in zip(rows, joined, strict=True):
-                row["kept"] = self.rule.keeps(row["area_m2"], row["confidence"], row["score"])
-                kept += [piece for piece in group if row["kept"] and piece.key[0] == part]
-                if whole.key[0] == part and row["area_m2"] >= self.rule.min_area_m2:
-                    candidates.append(row)
-        outlines = shapely.to_wkb([piece.outline for piece in kept])
-        rows = [{"source": p.source.path, "outline": wkb} for p, wkb in zip(kept, outlines, strict=True)]
-        self.stored.write("kept", part, rows)
+                if row["area_m2"] >= self.min_area_m2 and self._is_inside(row):
+                    own = (piece for piece in group if piece.key[0] == part)
+                    members += [row | {"source": p.source.path, "outline": p.outline.wkb} for p in own]
+                    candidates += [row] * (whole.key[0] == part)
+        self.stored.write("members", part, members)
         self.stored.write("candidates", part, candidates)
+
+    def _is_inside(self, candidate: Row) -> bool:
+        if self.boundary is None:
+            return True
+        middle = shapely.point_on_surface(shapely.from_wkb(candidate["geometry"]))
+        return bool(self.boundary.intersects(moved(middle, self.crs, LON_LAT)))
 
     def _candidates(self, source: Source, wholes: Sequence[Piece]) -> list[Row]:
         """All at once, as a call to shapely costs more than its work on one outline."""

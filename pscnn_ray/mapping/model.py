@@ -1,6 +1,6 @@
 """A trained model, ready to turn pixels into candidates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -89,7 +89,10 @@ class Networks(NamedTuple):
     cascade: Cascade
     describe: Describe
     verifier: Verifier | None
-    precision: str
+
+    @property
+    def precision(self) -> str:
+        return str(getattr(self.cascade.unet, "precision", "int8"))
 
     def features(
         self, pixels: Array, arrays: Sequence[tuple[Region, Array]], steps: Array
@@ -116,18 +119,22 @@ def load_networks(model: Model, precision: Precision, gpu: bool, threads: int) -
     """0 threads is one for each core."""
     card = model.card
     load = partial(
-        _load, model.path, precision=precision, agreed=card.precisions, gpu=gpu, threads=threads
+        _load,
+        model.path,
+        precision=precision,
+        agreed=card.precisions,
+        tried=card.agreement,
+        gpu=gpu,
+        threads=threads,
     )
-    unet, used = load(UNET, partial(_unet, card))
+    unet = load(UNET, partial(_unet, card))
     # The proposal network only points, so it follows the U-Net's precision unchecked.
-    proposal = None if card.screen_cut is None else load(PROPOSAL, partial(_proposal, card))[0]
-    cascade = Cascade(unet, proposal, card.screen_cut or 0.0, card.resolution_m)
+    proposal = None if card.screen_cut is None else load(PROPOSAL, partial(_proposal, card))
+    cascade = Cascade(unet, proposal, card.screen_cut or 0.0, card.resolution_m, few_shapes=gpu)
     describe = load_features(
         model.encoder if card.features == "dinov2" else None, precision, gpu, threads
     )
-    return Networks(
-        card, cascade, describe, read_verifier(model.verifier) if model.verifier else None, used
-    )
+    return Networks(card, cascade, describe, read_verifier(model.verifier) if model.verifier else None)
 
 
 def load_features(
@@ -136,7 +143,7 @@ def load_features(
     """`encoder` gives the paths of DINOv2's files. A verifier learns from the features of int8."""
     if encoder is None:
         return by_colours
-    return by_dinov2(_load(encoder, ENCODER, _encoder, precision, ("int8",), gpu, threads)[0])
+    return by_dinov2(_load(encoder, ENCODER, _encoder, precision, ("int8",), (), gpu, threads))
 
 
 def _load(
@@ -144,30 +151,31 @@ def _load(
     name: str,
     build: Callable[[Any], Any],
     precision: Precision,
-    agreed: tuple[str, ...],
+    agreed: Collection[str],
+    tried: Collection[str],
     gpu: bool,
     threads: int,
-) -> tuple[Predict, str]:
+) -> Predict:
     exact, int8 = map(path_of, files_of(name))
     if precision == "int8" or (
         precision == "auto" and "int8" in agreed and not gpu and files.exists(int8)
     ):
         if not files.exists(int8):
             raise InputError(f"{int8}: is missing (copy the model again, or choose another --precision)")
-        return OnnxNetwork(files.read(int8), threads), "int8"
+        return OnnxNetwork(files.read(int8), threads)
 
     import torch  # Seconds to import, which mapping in int8 never pays.
 
-    from pscnn_ray.networks.devices import Batched, checked_dtype, name_of
+    from pscnn_ray.networks.devices import Batched
     from pscnn_ray.store import weights
 
     device = torch.device("cuda" if gpu else "cpu")
     if threads:
         torch.set_num_threads(threads)
-    dtype = checked_dtype(device, agreed) if precision == "auto" else getattr(torch, precision)
-    return Batched(weights.place(build(weights.read(exact)), device).eval(), device, dtype), name_of(
-        dtype
-    )
+    network = weights.place(build(weights.read(exact)), device).eval()
+    if precision == "auto":
+        return Batched.checked(network, device, agreed, tried)
+    return Batched(network, device, getattr(torch, precision))
 
 
 def _unet(card: Card, state: Any) -> Any:

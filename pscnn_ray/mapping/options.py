@@ -1,10 +1,11 @@
 """How a map is made and what it writes: the flags of `pscnn map`."""
 
+import math
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
-from pscnn_ray.config import Options, Precision
+from pscnn_ray.config import Options, Precision, Share
 
 
 class MapOptions(Options):
@@ -12,9 +13,30 @@ class MapOptions(Options):
     """Peak power of a mapped square metre, as registered. A new module alone has about 0.2."""
     tilt: Annotated[float, Field(ge=0, le=80)] = 20.0
     """Degrees from the horizontal. A tilted panel is larger than the ground under it."""
-    formats: tuple[Literal["gpkg", "geojson"], ...] = ()
-    """Copies of the inventory beside the GeoParquet."""
+    formats: tuple[Literal["gpkg", "geojson", "csv"], ...] = ()
+    """Copies of the inventory beside the GeoParquet and the GeoPackage."""
+    out_crs: str | None = None
+    """The inventory's coordinate system, in place of the imagery's."""
+    min_score: Share | None = None
+    """In place of the model's."""
     precision: Precision = "auto"
     """`auto` is the fastest that the machine supports and that agreed with float32 in training."""
     probabilities: bool = False
     """Write each pixel's probability beside the masks."""
+
+    @field_validator("out_crs")
+    @classmethod
+    def _standard(cls, crs: str | None) -> str | None:
+        if crs is None:
+            return None
+        from pscnn_ray.imagery.options import named_crs  # Help doesn't wait for PROJ.
+
+        return named_crs(crs)
+
+    @property
+    def kwp_per_ground_m2(self) -> float:
+        return self.kwp_per_m2 / math.cos(math.radians(self.tilt))
+
+    @property
+    def suffixes(self) -> list[str]:
+        return list(dict.fromkeys(("parquet", "gpkg", *self.formats)))

@@ -71,7 +71,12 @@ def reach_of(grid: Grid, pixel_m: float) -> float:
 
 def touching(outlines: Sequence[shapely.Geometry], reaches: Sequence[float]) -> list[list[int]]:
     """Group outlines that touch, directly or through others. Each group is in rising order."""
-    leader = list(range(len(outlines)))
+    return groups_of(len(outlines), shapely.STRtree(outlines).query(outlines, "dwithin", reaches))
+
+
+def groups_of(count: int, pairs: Array) -> list[list[int]]:
+    """The numbers under `count` that `pairs`, shaped (2, N), link."""
+    leader = list(range(count))
 
     def find(n: int) -> int:
         while leader[n] != n:
@@ -79,11 +84,10 @@ def touching(outlines: Sequence[shapely.Geometry], reaches: Sequence[float]) -> 
             n = leader[n]
         return n
 
-    pairs = shapely.STRtree(outlines).query(outlines, "dwithin", reaches)
     for a, b in pairs.T.tolist():
         leader[find(a)] = find(b)
     groups = defaultdict(list)
-    for n in range(len(outlines)):
+    for n in range(count):
         groups[find(n)].append(n)
     return list(groups.values())
 
@@ -92,9 +96,7 @@ def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:
     """The union of outlines from any grids, in the first one's pixels. Overlaps count once."""
     home, _ = pieces[0]
     outlines = [
-        outline
-        if grid == home
-        else shapely.transform(grid.place(outline, home.crs), lambda xy: home.to_pixels(xy, home.crs))
+        outline if grid == home else home.in_pixels(grid.place(outline, home.crs), home.crs)
         for grid, outline in pieces
     ]
     # Rounding to a 64th of a pixel closes the slivers between files that abut.

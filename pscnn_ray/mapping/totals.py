@@ -1,43 +1,64 @@
-"""The inventory's tables and their totals. They need neither the imagery nor a network."""
+"""Which district, building or registered system each installation belongs to. All shapes are in metres.
 
-import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+Each function gives an index for each installation, or `NONE`.
+"""
 
-from pscnn_ray.imagery.source import Source
-from pscnn_ray.mapping.options import MapOptions
-from pscnn_ray.store.inventory import write_candidates, write_inventory
-from pscnn_ray.store.parts import Parts
-from pscnn_ray.store.tables import Row
+import numpy as np
+import shapely
 
-ENDINGS = ("", "_in_pixels")
+from pscnn_ray.arrays import Array
+
+NONE = -1
+LEAN_M = 4
+"""A roof shows up to this far from its building's footprint, unless the orthophoto is a true one."""
+ADDRESS_M = 15
+"""A register's point lies up to this far from its array."""
 
 
-def write_tables(
-    stored: Parts, sources: Sequence[Source], crs: str | None, options: MapOptions
-) -> dict[str, Any]:
-    """A table has one coordinate system, so among georeferenced files the others get their own."""
-    kwp_per_ground_m2 = options.kwp_per_m2 / math.cos(math.radians(options.tilt))
-    apart = {source.path for source in sources if crs and not source.grid.crs}
+def _best(count: int, pairs: Array, merit: Array) -> Array:
+    """For each of `count`, its partner of the highest merit. Among equals, the first."""
+    own, partners = pairs[:, np.lexsort((pairs[1], -merit, pairs[0]))]
+    firsts, best = np.unique(own, return_index=True)[1], np.full(count, NONE)
+    best[own[firsts]] = partners[firsts]
+    return best
 
-    def write(ending: str, crs: str | None, wanted: bool) -> dict[str, Any]:
-        totals = {"installations": 0, "area_m2": 0.0, "capacity_kwp": 0.0}
 
-        def candidates() -> Iterator[Row]:
-            return (row for row in stored.read_all("candidates") if (row["source"] in apart) == wanted)
+def containing(points: Array, polygons: Array) -> Array:
+    """Where polygons overlap, or meet under a point, the first."""
+    pairs = shapely.STRtree(points).query(polygons, "intersects")[::-1]
+    return _best(len(points), pairs, np.zeros(pairs.shape[1]))
 
-        def rows() -> Iterator[Row]:
-            for row in candidates():
-                if row["kept"]:
-                    row["capacity_kwp"] = row["area_m2"] * kwp_per_ground_m2
-                    for key in totals:
-                        totals[key] += row.get(key, 1)
-                    yield row
 
-        write_candidates(f"{stored.out}/candidates{ending}.parquet", candidates(), crs)
-        write_inventory(f"{stored.out}/installations{ending}", rows(), crs, options.formats)
-        return totals
+def buildings_of(arrays: Array, buildings: Array) -> Array:
+    """The one that it covers most of, or else the nearest within a roof's lean."""
+    pairs = shapely.STRtree(buildings).query(arrays, "dwithin", LEAN_M)
+    merit = np.zeros(pairs.shape[1])
+    contested = np.bincount(pairs[0], minlength=len(arrays))[pairs[0]] > 1
+    ours, theirs = arrays[pairs[0, contested]], buildings[pairs[1, contested]]
+    merit[contested] = shapely.area(shapely.intersection(ours, theirs)) - shapely.distance(ours, theirs)
+    return _best(len(arrays), pairs, merit)
 
-    return write(ENDINGS[0], crs, False) | (
-        {"in_pixels": write(ENDINGS[1], None, True)} if apart else {}
+
+def systems_of(arrays: Array, systems: Array, buildings: Array | None) -> Array:
+    """The nearest. With buildings, one on the same roof at any distance, and none on another roof."""
+    pairs = shapely.STRtree(systems).query(arrays, "dwithin", ADDRESS_M)
+    same_roof = np.zeros(pairs.shape[1], bool)
+    if buildings is not None:
+        roofs, homes = buildings_of(arrays, buildings), buildings_of(systems, buildings)
+        housed = np.flatnonzero(homes != NONE)
+        first_on = _best(len(buildings), np.array([homes[housed], housed]), np.zeros(len(housed)))
+        far = np.flatnonzero((roofs != NONE) & (first_on[roofs] != NONE))
+        pairs = np.hstack([pairs, [far, first_on[roofs[far]]]])
+        pairs = pairs[
+            :,
+            (roofs[pairs[0]] == homes[pairs[1]]) | (roofs[pairs[0]] == NONE) | (homes[pairs[1]] == NONE),
+        ]
+        same_roof = (roofs[pairs[0]] == homes[pairs[1]]) & (roofs[pairs[0]] != NONE)
+    return _best(
+        len(arrays), pairs, 1e6 * same_roof - shapely.distance(arrays[pairs[0]], systems[pairs[1]])
     )
+
+
+def sums(owners: Array, count: int, values: Array | None = None) -> Array:
+    """Of each owner, and last of those with none."""
+    return np.bincount(np.where(owners == NONE, count, owners), values, count + 1)

@@ -43,7 +43,7 @@ class Verifier(NamedTuple):
 
     def log_odds(self, features: Array, confidence: Array) -> Array:
         return np.asarray(
-            _standard(features, self.centre) @ self.weights + self.bias + _prior(confidence)
+            standardised(features, self.centre) @ self.weights + self.bias + _prior(confidence)
         )
 
     def score(self, features: Array, confidence: Array) -> Array:
@@ -62,7 +62,7 @@ def fit(examples: Examples, recall: float) -> Verifier:
     from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
     centre = examples.features.mean(0, dtype=np.float32)
-    features = _standard(examples.features, centre)
+    features = standardised(examples.features, centre)
     head = LogisticRegression(C=STRENGTH, class_weight="balanced", max_iter=500)
     folds = StratifiedKFold(FOLDS, shuffle=True, random_state=0)
     unseen = cross_val_predict(head, features, examples.real, cv=folds, method="decision_function")
@@ -79,10 +79,10 @@ def fit(examples: Examples, recall: float) -> Verifier:
     return Verifier(centre, head.coef_[0].astype(np.float32), (head.intercept_ - cut).astype(np.float32))
 
 
-def _standard(features: Array, centre: Array) -> Array:
+def standardised(features: Array, centre: Array) -> Array:
     """Each group centred and of one length, and all together of length 1."""
     groups = (features - centre).reshape(len(features), GROUPS, -1)
-    groups /= np.linalg.norm(groups, axis=2, keepdims=True).clip(1e-6) * GROUPS**0.5
+    groups /= np.sqrt(np.einsum("ngf,ngf->ng", groups, groups) * GROUPS).clip(1e-6)[..., None]
     return np.asarray(groups.reshape(features.shape))
 
 

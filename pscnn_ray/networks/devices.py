@@ -1,16 +1,34 @@
 """Running a torch network on whatever device is at hand."""
 
+import os
+import re
+import warnings
 from collections.abc import Callable, Collection
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pscnn_ray.arrays import Array
+from pscnn_ray.config import GIVEN_A_GPU
+
+GPU_BATCH_PIXELS = 2**23
+TRIALS, MOST_ERROR = 4, 0.03
 
 
 def best_device() -> torch.device:
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    return torch.device("cuda" if os.environ.get(GIVEN_A_GPU) else "cpu")
+
+
+def gpu_fault() -> str | None:
+    """Why torch can't use the GPU. Ray counts cards that are too old for it, or whose driver is."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            torch.nn.Conv2d(3, 8, 3).cuda()(torch.ones(1, 3, 8, 8, device="cuda")).sum().item()
+    except (RuntimeError, AssertionError) as error:
+        return re.split(r"\. |\n", str(error).strip())[0]
+    return None
 
 
 def fast_dtype(device: torch.device) -> torch.dtype:
@@ -24,11 +42,6 @@ def fast_dtype(device: torch.device) -> torch.dtype:
 
 def name_of(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
-
-
-def checked_dtype(device: torch.device, agreed: Collection[str]) -> torch.dtype:
-    """The fast one only if that very one agreed: float16 overflows where bfloat16 doesn't."""
-    return fast_dtype(device) if name_of(fast_dtype(device)) in agreed else torch.float32
 
 
 def autocast(device: torch.device, dtype: torch.dtype) -> torch.autocast:
@@ -51,12 +64,35 @@ class Batched:
         function: Callable[[Tensor], Tensor],
         device: torch.device,
         dtype: torch.dtype | None = None,
+        trials: int = 0,
     ) -> None:
+        """For so many `trials`, a batch also runs in float32, which takes over if the two differ."""
         self.function, self.device, self.dtype = function, device, dtype or fast_dtype(device)
+        self.trials = trials
         # A CPU is fastest while a batch stays in its cache. A GPU holds about 4 kB for each pixel.
         self.batch_pixels = 2**18
         if device.type == "cuda":
-            self.batch_pixels = torch.cuda.mem_get_info(device)[0] // 4096
+            self.batch_pixels = min(torch.cuda.mem_get_info(device)[0] // 4096, GPU_BATCH_PIXELS)
+
+    @classmethod
+    def checked(
+        cls,
+        function: Callable[[Tensor], Tensor],
+        device: torch.device,
+        agreed: Collection[str],
+        tried: Collection[str],
+    ) -> Self:
+        """In the fast float if that very one agreed in training. A GPU tries one that was not tried."""
+        name = name_of(fast_dtype(device))
+        if name in agreed:
+            return cls(function, device)
+        if name in tried or device.type == "cpu":
+            return cls(function, device, torch.float32)
+        return cls(function, device, trials=TRIALS)
+
+    @property
+    def precision(self) -> str:
+        return name_of(self.dtype)
 
     def __call__(self, tiles: Array) -> Array:
         area = tiles.shape[1] * tiles.shape[2]
@@ -65,13 +101,29 @@ class Batched:
         while done < len(tiles):
             batch = tiles[done : done + max(1, self.batch_pixels // area)]
             try:
-                with torch.no_grad(), autocast(self.device, self.dtype):
-                    result = self.function(to_pixels(batch, self.device))
+                results.append(self._checked(batch))
             except torch.OutOfMemoryError:
                 if len(batch) == 1:
                     raise
                 self.batch_pixels = len(batch) // 2 * area
                 continue
-            results.append(result.float().cpu().numpy())
             done += len(batch)
         return np.concatenate(results)
+
+    def _checked(self, batch: Array) -> Array:
+        result = self._run(batch, dtype := self.dtype)
+        overflowed = dtype == torch.float16 and not np.isfinite(result).all()
+        if not overflowed and (self.trials <= 0 or dtype == torch.float32):
+            return result
+        exact, self.trials = self._run(batch, torch.float32), self.trials - 1
+        if overflowed or not np.linalg.norm(result - exact) <= MOST_ERROR * np.linalg.norm(exact):
+            self.dtype = torch.float32
+        return exact
+
+    def _run(self, batch: Array, dtype: torch.dtype) -> Array:
+        pixels = to_pixels(batch, self.device)
+        if self.device.type == "cuda":  # cuDNN plans each size of batch anew, so there are few.
+            extra = -len(batch) % 2 ** max(0, len(batch).bit_length() - 2)
+            pixels = torch.cat([pixels, pixels[:extra]])
+        with torch.no_grad(), autocast(self.device, dtype):
+            return self.function(pixels)[: len(batch)].float().cpu().numpy()

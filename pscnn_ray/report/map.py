@@ -2,7 +2,8 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -12,15 +13,15 @@ import shapely
 from more_itertools import chunked
 from rasterio.windows import Window
 
-from pscnn_ray import files
 from pscnn_ray.arrays import Array
+from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.imagery.windows import grown
-from pscnn_ray.mapping.stages import names_of
+from pscnn_ray.mapping.decision import Decision
 from pscnn_ray.report.overview import Overview
-from pscnn_ray.report.page import chart, data_uri, encoded, outlined, write_page
+from pscnn_ray.report.page import chart, outlined, picture, write_page
+from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import Row
 
@@ -31,38 +32,32 @@ MAX_CROP = 2048
 SIZE_CLASSES = (0, 5, 10, 20, 50, 100, 500, np.inf)
 
 
-def write_map_report(
-    stored: Parts, summary: dict[str, Any], survey: Survey, sources: Sequence[Source]
-) -> None:
-    overview, names = Overview(survey, sources), names_of(survey)
-    imagery = files.read(stored.overview) if files.exists(stored.overview) else encoded(overview.pixels)
-
-    def installations() -> Iterator[Row]:
-        rows = stored.read_all(
-            "candidates", "source", "outline", "area_m2", "confidence", "score", "kept"
-        )
-        return (row for row in rows if row["kept"] and row["source"] in overview.sources)
-
+def write_map_report(stored: Parts, summary: dict[str, Any], about: About, decision: Decision) -> None:
+    overview = Overview(about)
+    installations = (
+        row for row in decision.installations(stored, "outline") if row["source"] in overview.sources
+    )
     largest: list[Row] = []
     doubtful: list[Row] = []
     sizes = np.zeros(len(SIZE_CLASSES) - 1, int)
-    for rows in chunked(installations(), DRAWN):
+    for rows in chunked(installations, DRAWN):
         largest = heapq.nlargest(DRAWN, largest + rows, key=lambda row: row["area_m2"])
-        doubtful = heapq.nsmallest(
-            CROPS, doubtful + rows, key=lambda row: row["score"] or row["confidence"]
-        )
+        unanswered = doubtful + [row for row in rows if row["verdict"] != "yes"]
+        doubtful = heapq.nsmallest(CROPS, unanswered, key=lambda row: row["score"] or row["confidence"])
         sizes += np.histogram([row["area_m2"] for row in rows], SIZE_CLASSES)[0]
     with chart("Area, m²", "Installations") as drawn:
         bounds = pairwise(SIZE_CLASSES[:-1])
         drawn.axes.bar([*(f"{a}–{b}" for a, b in bounds), f"{SIZE_CLASSES[-2]}+"], sizes)
         drawn.axes.tick_params(axis="x", labelsize="small")
 
-    def crop(row: Row) -> Row:
-        source = overview.sources[row["source"]]
-        return row | {
-            "name": names[source.path],
-            "picture": _crop(source, shapely.from_wkb(row["outline"])),
-        }
+    def crops(rows: Sequence[Row]) -> list[Row]:
+        pictured = []
+        for row in rows:
+            file = about.by_path[row["source"]]
+            with suppress(InputError):  # The totals stand without the imagery.
+                shown = _crop(file.source, shapely.from_wkb(row["outline"]))
+                pictured.append(row | {"name": file.name, "picture": shown})
+        return pictured
 
     write_page(
         f"{stored.out}/report.html",
@@ -71,15 +66,12 @@ def write_map_report(
         synthetic=summary["synthetic"],
         warnings=summary["warnings"],
         overview=overview,
-        imagery=data_uri("jpeg", imagery),
+        imagery=picture(overview.picture(stored)),
         shapes=[
             row | {"path": d} for row, d in zip(largest, _svg_paths(overview, largest), strict=True)
         ],
         sizes=drawn.uri,
-        galleries={
-            "The largest": [*map(crop, largest[:CROPS])],
-            "The least certain": [*map(crop, doubtful)],
-        },
+        galleries={"The largest": crops(largest[:CROPS]), "The least certain": crops(doubtful)},
     )
 
 

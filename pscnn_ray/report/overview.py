@@ -1,89 +1,103 @@
 """One picture of all the imagery, made from the thumbnails that mapping kept."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import cv2
 import numpy as np
-from rasterio.windows import Window, union
+import shapely
+from rasterio.windows import Window
 
-from pscnn_ray import files
-from pscnn_ray.arrays import Array, resize
-from pscnn_ray.imagery.grid import LON_LAT, METRES_PER_DEGREE
+from pscnn_ray.arrays import Array
+from pscnn_ray.errors import InputError
+from pscnn_ray.imagery.gdal import opened
+from pscnn_ray.imagery.grid import LON_LAT, degrees_a_metre
+from pscnn_ray.imagery.mosaic import paste
+from pscnn_ray.imagery.raster import read_as_shown
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.survey import Survey
-from pscnn_ray.report.page import encoded
+from pscnn_ray.imagery.windows import corners_of
+from pscnn_ray.mapping.pieces import touching
+from pscnn_ray.store.about import About, MappedFile
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import window_of
 
 MAX_SIDE = 2800
 PAPER = 238
-
-
-def _corners(window: Window) -> Array:
-    left, top, width, height = window.flatten()
-    return np.array([(x, y) for y in (top, top + height) for x in (left, left + width)], float)
+GUTTER = 1.04
 
 
 class Overview:
-    """Georeferenced imagery lies north up. Without any, the images are laid out as a contact sheet."""
+    """Files that lie near each other share a panel, north up. Each panel has a scale of its own."""
 
-    def __init__(self, survey: Survey, sources: Sequence[Source]) -> None:
-        placed = [source for source in sources if source.grid.crs]
-        self.sources = {source.path: source for source in placed or sources}
-        self.cells = {
-            path: divmod(n, math.ceil(math.sqrt(1.6 * len(sources))))
-            for n, path in enumerate(self.sources)
-        }
-        self.cell = 1.04 * np.max(
-            [np.multiply((s.grid.width, s.grid.height), s.pixel_m) for s in sources], axis=0
+    def __init__(self, about: About) -> None:
+        placed = [file for file in about.files if file.source.grid.crs]
+        self.sources = {file.source.path: file.source for file in placed or about.files}
+        groups = _neighbourhoods(placed) if placed else [[file] for file in about.files]
+        panels = [_Panel(group) for group in groups]
+        self.panels = len(panels)
+        columns = min(len(panels), math.ceil(math.sqrt(1.6 * len(panels))))
+        side = min(MAX_SIDE / columns / GUTTER, max(panel.native_side for panel in panels))
+        cell = GUTTER * side * np.max([panel.extent / panel.extent.max() for panel in panels], axis=0)
+        self.placements: dict[str, tuple[Array, Array]] = {}
+        """For each file, the scale and the offset from its places to the picture's."""
+        for n, (panel, group) in enumerate(zip(panels, groups, strict=True)):
+            scale = side / panel.extent.max()
+            corner = cell * divmod(n, columns)[::-1] + (cell - scale * panel.extent) / 2
+            placement = scale * panel.metres, corner - scale * panel.origin
+            self.placements |= {file.source.path: placement for file in group}
+        self.width, self.height = (
+            np.ceil(cell * (columns, -(-len(panels) // columns))).astype(int).tolist()
         )
-        self.latitude = placed[0].grid.to_crs(np.zeros((1, 2)), LON_LAT)[0, 1] if placed else 0.0
-        corners = np.concatenate(
-            [
-                self._metres(s, _corners(union(*survey.covered(s) or [s.grid.window])))
-                for s in self.sources.values()
-            ]
-        )
-        self.origin, extent = corners.min(0), np.ptp(corners, axis=0)
-        self.pixel_m = max(extent.max() / MAX_SIDE, min(min(s.pixel_m) for s in sources))
-        self.width, self.height = np.ceil(extent / self.pixel_m).astype(int).clip(1).tolist()
-        self.pixels = np.full((self.height, self.width, 3), PAPER, np.uint8)
-
-    def _metres(self, source: Source, points: Array) -> Array:
-        if source.grid.crs is None:
-            return np.asarray(points * source.pixel_m + self.cell * self.cells[source.path][::-1])
-        scale = METRES_PER_DEGREE * np.array([math.cos(math.radians(self.latitude)), -1])
-        return np.asarray(source.grid.to_crs(points, LON_LAT) * scale)
 
     def locate(self, source: Source, points: Array) -> Array:
         """From a source's pixel positions to the overview's."""
-        return np.asarray((self._metres(source, points) - self.origin) / self.pixel_m)
+        scale, offset = self.placements[source.path]
+        return np.asarray(source.grid.to_crs(points, LON_LAT) * scale + offset)
 
-    def paste(self, source: Source, window: Window, jpeg: bytes) -> None:
-        corners = self.locate(source, _corners(window))
-        width, height = np.ceil(np.linalg.norm(corners[1:3] - corners[0], axis=1)).astype(int).clip(1)
-        decoded = np.asarray(cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_COLOR_RGB))
-        low, high = np.floor(corners.min(0)).astype(int).clip(0), np.ceil(corners.max(0)).astype(int)
-        target = self.pixels[low[1] : high[1], low[0] : high[0]]
-        if target.size:
-            # A border of one pixel, so that neighbours meet without a seam.
-            thumbnail = cv2.copyMakeBorder(
-                resize(decoded, height, width), 1, 1, 1, 1, cv2.BORDER_REPLICATE
+    def picture(self, stored: Parts) -> Array:
+        canvas = np.full((self.height, self.width, 4), PAPER, np.uint8)
+        for source, window, pixels in self._thumbnails(stored):
+            (scale, offset), corners = (
+                self.placements[source.path],
+                self.locate(source, corners_of(window)),
             )
-            own = _corners(Window(1, 1, width, height))[:3]
-            matrix = cv2.getAffineTransform(
-                (own - 0.5).astype(np.float32), (corners[:3] - low - 0.5).astype(np.float32)
-            )
-            target[:] = cv2.warpAffine(
-                thumbnail, matrix, target.shape[1::-1], target.copy(), borderMode=cv2.BORDER_TRANSPARENT
-            )
+            low, high = np.floor(corners.min(0)).astype(int).clip(0), np.ceil(corners.max(0)).astype(int)
+            if (target := canvas[low[1] : high[1], low[0] : high[0]]).size:
+                places = (corners_of(Window(*low, *target.shape[1::-1])) - offset) / scale
+                paste(target, source.grid.to_pixels(places, LON_LAT), window, pixels)
+        return np.ascontiguousarray(canvas[..., :3])
 
-
-def write_overview(stored: Parts, survey: Survey, sources: Sequence[Source]) -> None:
-    if sources:
-        overview = Overview(survey, sources)
+    def _thumbnails(self, stored: Parts) -> Iterator[tuple[Source, Window, Array]]:
         for block in stored.read_all("blocks", "source", "window", "thumbnail"):
-            if source := overview.sources.get(block["source"]):
-                overview.paste(source, window_of(block), block["thumbnail"])
-        files.write(stored.overview, encoded(overview.pixels))
+            if source := self.sources.get(block["source"]):
+                yield source, window_of(block), decoded(block["thumbnail"])
+        for source in (
+            () if stored.paths("blocks") else self.sources.values()
+        ):  # Format version 1 kept none.
+            window = source.grid.window
+            with suppress(InputError), opened(source.path) as dataset:
+                shrink = 1 + max(window.width, window.height) // MAX_SIDE
+                yield source, window, read_as_shown(dataset, source, window, shrink)[0]
+
+
+def decoded(jpeg: bytes) -> Array:
+    return np.asarray(cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_COLOR_RGB))
+
+
+class _Panel:
+    def __init__(self, group: Sequence[MappedFile]) -> None:
+        source = group[0].source
+        corners = np.concatenate([f.source.grid.to_crs(corners_of(f.window), LON_LAT) for f in group])
+        self.metres = (
+            (1, -1) / degrees_a_metre(corners[0, 1]) if source.grid.crs else np.array(source.pixel_m)
+        )
+        self.origin, self.extent = (corners * self.metres).min(0), np.ptp(corners * self.metres, axis=0)
+        self.native_side = self.extent.max() / min(min(file.source.pixel_m) for file in group)
+
+
+def _neighbourhoods(placed: Sequence[MappedFile]) -> list[list[MappedFile]]:
+    """Files are neighbours if the gap between them is smaller than they are."""
+    footprints = np.array([file.source.grid.footprint(file.window) for file in placed])
+    widened = shapely.buffer(footprints, np.sqrt(shapely.area(footprints)) / 2, quad_segs=1)
+    return [[placed[n] for n in group] for group in touching(widened, [0] * len(placed))]

@@ -13,7 +13,7 @@ import numpy as np
 from pscnn_ray import __version__, files
 from pscnn_ray.arrays import Array
 
-COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000", "#999999")
 OUTLINE = (255, 230, 0)
 
 _TEMPLATES = jinja2.Environment(

@@ -5,6 +5,7 @@ Ray is imported late, as it reads the settings of a private start only as it loa
 
 import tempfile
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,45 +15,47 @@ from torch import nn
 
 from pscnn_ray import files
 from pscnn_ray.errors import explained
-from pscnn_ray.runtime.cluster import Cluster, use_threads
+from pscnn_ray.networks.shared_norm import share_batch_norm
+from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.memory import reuse_freed_memory
 from pscnn_ray.runtime.resources import Request
+from pscnn_ray.runtime.tasks import Setup
+from pscnn_ray.runtime.waiting import Waiting
 from pscnn_ray.store import weights
 
 Result = TypeVar("Result")
 MAX_FAILURES = 10
-MAX_PLACEMENTS = 120
-"""Ray waits a minute for machines each time."""
 WAIT_S = 6 * 3600
-"""The other ranks wait this long for rank 0, while it has labels corrected."""
+"""Ranks wait this long for each other, while labels are corrected."""
 
 
 class Rank:
     """One worker's view of a `fit()`."""
 
-    def __init__(self, request: Request, tasks: Request) -> None:
+    def __init__(self, setup: Setup, tasks: Request) -> None:
         import ray.train.torch
 
         self.train = ray.train
-        self.index, self.count = self.train.get_context().get_world_rank(), request.workers
+        self.index, self.count = self.train.get_context().get_world_rank(), setup.request.workers
         self.leads = self.index == 0
         self.device: torch.device = self.train.torch.get_device()
         self.tasks = tasks
-        use_threads(request.threads)
+        setup()
         reuse_freed_memory()
 
-    def share_of(self, batch: int) -> int:
-        return max(2, len(range(self.index, batch, self.count)))  # Batch norm needs two.
+    def share_of(self, *kinds: int) -> list[int]:
+        """Its tiles of each kind in a batch. They are dealt in turn, so the whole stays as it is."""
+        ends = list(accumulate(kinds, initial=0))
+        return [sum(n % self.count == self.index for n in range(*pair)) for pair in pairwise(ends)]
 
     def parallel(self, network: nn.Module) -> nn.Module:
+        if self.count > 1:
+            share_batch_norm(network)
         wrapped: nn.Module = self.train.torch.prepare_model(weights.place(network, self.device))
         return wrapped
 
-    def wait_for_all(self) -> None:
-        if self.count > 1:
-            torch.distributed.barrier()
-
-    def gather(self, value: float) -> list[float]:
+    def gather(self, value: Result) -> list[Result]:
+        """Every worker's. It waits for them all."""
         values = [value] * self.count
         if self.count > 1:
             torch.distributed.all_gather_object(values, value)
@@ -72,14 +75,15 @@ class Rank:
 
 
 def fit(
-    cluster: Cluster, workers: int | None, checkpoints: str, loop: Callable[[Rank], Result]
+    cluster: Cluster, workers: int | None, batch: int, checkpoints: str, loop: Callable[[Rank], Result]
 ) -> Result:
     """Run `loop` on every worker, and return the first one's result. It resumes from `checkpoints`."""
     import ray.train
     from ray.train.torch import TorchConfig, TorchTrainer
 
     train: Any = ray.train  # Its type hints are those of Train V1.
-    request = cluster.capacity.trainers(workers)
+    request = cluster.for_networks.trainers(workers, batch)
+    setup = Setup(request)
     tasks = cluster.capacity.tasks(waiting=request)
     storage_path, _, name = checkpoints.removeprefix("s3://").rpartition("/")
     storage = None
@@ -87,8 +91,9 @@ def fit(
         storage = pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(files.filesystem(checkpoints)))
     failures = 0
     while True:
+        Waiting(request, cluster.console.say).for_room(request.workers)
         trainer: Any = TorchTrainer(
-            lambda: cast(None, loop(Rank(request, tasks))),
+            lambda: cast(None, loop(Rank(setup, tasks))),
             torch_config=TorchConfig(timeout_s=WAIT_S),
             scaling_config=train.ScalingConfig(
                 num_workers=request.workers,
@@ -100,9 +105,7 @@ def fit(
                 storage_path=storage_path,
                 storage_filesystem=storage,
                 # Ray's own retries would not tell a lost machine from bad input or a full disk.
-                failure_config=train.FailureConfig(
-                    max_failures=0, controller_failure_limit=MAX_PLACEMENTS
-                ),
+                failure_config=train.FailureConfig(max_failures=0, controller_failure_limit=0),
                 checkpoint_config=train.CheckpointConfig(num_to_keep=2),
             ),
         )
@@ -116,7 +119,13 @@ def fit(
                 ray.kill(controller)
             raise
         except train.ControllerError as error:
-            raise explained(error.controller_failure) or error from None
+            # Its workers may have found no room, which is ours to wait for.
+            if (fault := explained(error.controller_failure)) and not isinstance(
+                error.controller_failure, TimeoutError
+            ):
+                raise fault from None
+            if (failures := failures + 1) > MAX_FAILURES:
+                raise
         except train.WorkerGroupError as error:
             # With several workers, the others' broken connections follow from the first fault.
             faults = [explained(failure) for failure in error.worker_failures.values()]

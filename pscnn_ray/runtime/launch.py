@@ -6,6 +6,7 @@ import shutil
 import socket
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
@@ -21,7 +22,15 @@ QUIET = {
     "ORT_DISABLE_TELEMETRY": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",
 }
-_FORWARDED = ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_DEFAULT_REGION", "AWS_REGION")
+UPLOAD_S = 15
+_FORWARDED = (
+    "AWS_ENDPOINT_URL",
+    "AWS_ENDPOINT_URL_S3",
+    "AWS_DEFAULT_REGION",
+    "AWS_REGION",
+    files.PAYER,
+    "PSCNN_WAIT_MINUTES",
+)
 """Never credentials: Ray logs and displays a job's environment. Each machine uses its own."""
 
 
@@ -45,9 +54,10 @@ def logging_to(path: str) -> Iterator[None]:
     """Ray prints through `sys.stdout` and `sys.stderr`, from its workers and its own threads."""
     with ExitStack() as stack:
         local = path
-        if files.is_remote(path):  # Uploaded at the end, also after a failure.
-            local = stack.enter_context(tempfile.TemporaryDirectory()) + "/ray.log"
-            stack.callback(_upload, local, path)
+        if files.is_remote(path):
+            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            local = f"{folder}/ray.log"
+            stack.enter_context(_uploading(local, path))
         os.makedirs(os.path.dirname(local), exist_ok=True)
         # Line-buffered and left open, as handlers that are made meanwhile keep hold of it.
         log = open(local, "a", buffering=1, encoding="utf-8")  # noqa: SIM115
@@ -59,9 +69,27 @@ def logging_to(path: str) -> Iterator[None]:
             yield
 
 
-def _upload(local: str, path: str) -> None:
-    with suppress(OSError):  # A missing bucket has a better message of its own.
-        files.write(path, Path(local).read_bytes())
+@contextmanager
+def _uploading(local: str, path: str) -> Iterator[None]:
+    """Now and then, so that it can be read while the job runs, and at the end, also after a failure."""
+    ended = threading.Event()
+
+    def upload() -> None:
+        size, last = -1, False
+        while not last:
+            last = ended.wait(UPLOAD_S)
+            with suppress(Exception):  # A missing bucket has a better message of its own.
+                if (now := os.path.getsize(local)) != size:
+                    files.write(path, Path(local).read_bytes())
+                    size = now
+
+    thread = threading.Thread(target=upload, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
 
 
 @contextmanager
@@ -105,6 +133,7 @@ _FRUGAL = {
     "RAY_LOG_MONITOR_MANY_FILES_THRESHOLD": "0",  # Look for new logs twice a second, not ten times.
 }
 """A private Ray has no dashboard, and its bookkeeping takes the cores that the work needs."""
+_HOME = "USERPROFILE" if os.name == "nt" else "HOME"
 _TOKEN = secrets.token_hex(32)
 """One for the process, as Ray reads it only once."""
 
@@ -112,16 +141,15 @@ _TOKEN = secrets.token_hex(32)
 @contextmanager
 def _private() -> Iterator[None]:
     """A Ray that listens on loopback alone and asks no cloud where it runs."""
-    # Sockets go in here, and their paths must be short.
-    folder = tempfile.mkdtemp(prefix="pscnn", dir="/tmp" if len(tempfile.gettempdir()) > 20 else None)
+    folder = tempfile.mkdtemp(prefix="pscnn", dir=_short_folder())
     Path(folder, "ray_bootstrap_config.yaml").write_text("{}")
-    workers = QUIET | {"HOME": str(Path.home())}
+    workers = QUIET | {_HOME: str(Path.home())}
     token = os.environ.get("RAY_AUTH_TOKEN", _TOKEN)
     try:
         with environment(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0", RAY_AUTH_TOKEN=token):
             import ray
 
-            with environment(HOME=folder, **_FRUGAL):
+            with environment(**{_HOME: folder}, **_FRUGAL):
                 ray.init(
                     "local",
                     # Ray heeds a container's limit, but not `taskset` or a batch scheduler's.
@@ -137,6 +165,14 @@ def _private() -> Iterator[None]:
                 _end_private(folder)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _short_folder() -> str | None:
+    """Ray's sockets need a short path, and macOS's usual one is long. On Windows it uses ports."""
+    usual = tempfile.gettempdir()
+    if os.name == "nt" or len(usual) <= 20:
+        return usual
+    return next((folder for folder in ("/tmp", "/var/tmp") if os.access(folder, os.W_OK)), usual)
 
 
 def _end_private(folder: str) -> None:

@@ -1,17 +1,23 @@
 """Which machines a running Ray has, or may start."""
 
+import os
+from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import psutil
 import yaml
 
-from pscnn_ray.runtime.resources import Capacity, Machines
+from pscnn_ray.runtime.resources import CPU_MACHINE, Capacity, Machines, Request
+from pscnn_ray.runtime.waiting import Waiting
 
 _CONFIG_FLAG = "--autoscaling-config="
+UNKNOWN_MACHINES = 32
+"""Of each kind, where an autoscaler doesn't say how many it may start. Pools grow as far as they can."""
 
 
-def survey() -> Capacity:
+def survey(wants_gpu: bool, say: Callable[[str], None]) -> Capacity:
     import ray
 
     up = [node for node in ray.nodes() if node["Alive"]]
@@ -25,7 +31,16 @@ def survey() -> Capacity:
         )
         config = ray.get(on_head.remote(session))
     if config is None:
-        return Capacity(tuple(_machines(1, node["Resources"]) for node in up))
+        capacity = _of(up)
+        if capacity.cpus and "KUBERNETES_SERVICE_HOST" not in os.environ:
+            return capacity
+        # KubeRay keeps its limits in Kubernetes, and may be scaled to zero. Ask for a worker, and see.
+        Waiting(Request(1, 1, int(wants_gpu), 1), say).for_room(1)
+        workers = [node for node in ray.nodes() if node["Alive"] and node["NodeID"] != head["NodeID"]]
+        seen = Counter(_of(workers).kinds)
+        return Capacity(
+            (*_of([head]).kinds, *(k._replace(number=max(n, UNKNOWN_MACHINES)) for k, n in seen.items()))
+        )
 
     most = config.get("max_workers", 2)  # Ray's default.
     kinds = [_machines(1, head["Resources"])] + [
@@ -36,8 +51,12 @@ def survey() -> Capacity:
     return Capacity(tuple(kind for kind in kinds if kind.number))
 
 
+def _of(nodes: list[dict[str, Any]]) -> Capacity:
+    return Capacity(tuple(_machines(1, node["Resources"]) for node in nodes))
+
+
 def _machines(number: int, resources: dict[str, float]) -> Machines:
-    return Machines(number, resources.get("CPU", 0), resources.get("GPU", 0))
+    return Machines(number, resources.get("CPU", 0), resources.get("GPU", 0), CPU_MACHINE in resources)
 
 
 def _autoscaler_config(session: str) -> dict[str, Any] | None:

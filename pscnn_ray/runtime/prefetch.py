@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice, repeat
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -21,6 +22,10 @@ def read_ahead(read: Callable[[Item], Result], items: Iterable[Item], threads: i
             yield coming.popleft().result()
 
 
-def ahead(items: Iterator[Item], count: int) -> Iterator[Item]:
-    """The next `count` items, each made while the one before is in use."""
-    return read_ahead(lambda _: next(items), range(count), threads=1)
+def ahead(items: Iterator[Item], count: int | None = None) -> Iterator[Item]:
+    """The next `count` items, or all, each made while the one before is in use."""
+    wanted = islice(items, count)
+    for some in read_ahead(lambda _: list(islice(wanted, 1)), repeat(None), threads=1):
+        if not some:
+            return
+        yield some[0]

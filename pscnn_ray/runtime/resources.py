@@ -1,12 +1,18 @@
 """How many workers to ask for, and how large, given the machines that a cluster has or can start."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from pscnn_ray.errors import InputError
 
-MAX_DEFAULT_TRAINERS = 4
+TILES_A_TRAINER = 16
+"""With fewer, a GPU waits for the others longer than it works."""
 READERS_PER_GPU = 4
+ACTORS_PER_GPU, THREADS_AN_ACTOR = 4, 2
+"""Most of a block's time is the CPU's, so several processes feed one card."""
+CPU_MACHINE = "cpu_machine"
+"""A resource that machines with no GPU may declare, which keeps CPU actors off the others."""
 FRACTIONS = (1 / 2, 1 / 4, 1 / 16)
 BOOKING_STEPS = 10_000
 """Ray counts a CPU in this many parts."""
@@ -18,13 +24,15 @@ class Machines(NamedTuple):
     number: int
     cpus: float
     gpus: float = 0
+    marked: bool = False
+    """Whether they declare `CPU_MACHINE`."""
 
 
 class Request(NamedTuple):
     workers: int
     cpus: float
     """Each worker's logical CPUs: Ray's bookkeeping."""
-    gpus: int
+    gpus: float
     threads: int
     """What each worker really runs."""
 
@@ -45,7 +53,7 @@ class Capacity:
     def machines(self) -> int:
         return sum(kind.number for kind in self.kinds)
 
-    def _request(self, workers: int, threads: int, gpus: int) -> Request:
+    def _request(self, workers: int, threads: int, gpus: float) -> Request:
         if not self.cpus:
             raise InputError("the cluster has no CPU for work, and can't start one (add workers to it)")
         # Ray hangs unless one whole logical CPU stays free, so workers may book less than they use.
@@ -60,12 +68,26 @@ class Capacity:
         least = min(kind.cpus // kind.gpus for kind in self.kinds if kind.gpus)
         return int(max(1, min(READERS_PER_GPU, least - 1)))
 
-    def pool(self) -> Request:
-        """An actor for each GPU, with CPUs that read for it. Without GPUs, one for each core."""
-        if self.gpus:
-            return self._request(self.gpus, self._threads_per_gpu(), 1)
-        # Among machines, actors book whole CPUs, or they would crowd on the first few.
-        return self._request(self.cpus if self.machines == 1 else max(1, self.cpus - 1), 1, 0)
+    def without_gpus(self) -> "Capacity":
+        return Capacity(tuple(kind._replace(gpus=0, marked=False) for kind in self.kinds))
+
+    @property
+    def marked(self) -> bool:
+        return bool(self.gpus) and all(kind.marked for kind in self.kinds if kind.cpus and not kind.gpus)
+
+    def pools(self, only_gpus: bool = False) -> list[Request]:
+        """Actors that share the GPUs, and one for each core of the machines that have none."""
+        if not self.gpus:
+            # Among machines, actors book whole CPUs, or they would crowd on the first few.
+            return [self._request(self.cpus if self.machines == 1 else max(1, self.cpus - 1), 1, 0)]
+        cores = min(kind.cpus // kind.gpus for kind in self.kinds if kind.gpus)
+        share = 2 ** int(math.log2(min(max(cores // THREADS_AN_ACTOR, 1), ACTORS_PER_GPU)))
+        # They book no CPU, so that CPU actors can never keep a GPU idle.
+        on_gpus = Request(
+            self.gpus * share, 0, 1 / share, int(min(max(cores // share, 1), READERS_PER_GPU))
+        )
+        others = int(sum(kind.number * kind.cpus for kind in self.kinds if not kind.gpus))
+        return [on_gpus] if only_gpus or not others else [on_gpus, Request(others, 1, 0, 1)]
 
     def tasks(self, waiting: Request | None = None) -> Request:
         """A task for each core, also for those that `waiting` workers have booked and leave idle."""
@@ -74,12 +96,12 @@ class Capacity:
         share = free / self.cpus if self.machines == 1 else 1
         return Request(self.cpus, max(1, int(share * BOOKING_STEPS)) / BOOKING_STEPS, 0, 1)
 
-    def trainers(self, workers: int | None) -> Request:
+    def trainers(self, workers: int | None, batch: int = 1) -> Request:
         if not self.gpus:
             workers = workers or 1
             largest = max(kind.cpus for kind in self.kinds)
             return self._request(workers, int(max(1, min(largest, self.cpus // workers))), 0)
-        workers = workers or min(self.gpus, MAX_DEFAULT_TRAINERS)
+        workers = workers or max(1, min(self.gpus, batch // TILES_A_TRAINER))
         if workers > self.gpus:
             raise InputError(
                 f"workers = {workers} needs as many GPUs, and the cluster can have {self.gpus} "

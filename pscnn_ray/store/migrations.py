@@ -1,7 +1,5 @@
 """Folders of format version 1, which had one recipe for all stages and no record of single files."""
 
-import base64
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -29,6 +27,8 @@ _NEEDS = {
     "labels": "stages/inputs.json",
     "report": "report.html",
 }
+_IMPLIED = {"settings.start": "scratch", "options.out_crs": None, "options.min_score": None}
+"""Settings that it didn't have."""
 _SCRATCH = matching(
     [f"*work/*/{PART}.parquet", "checkpoints/initial_*.safetensors", "checkpoints/mapper.safetensors"]
 )
@@ -46,7 +46,7 @@ class Version1:
     def of_map(cls, command: str, survey: Survey, model: str) -> Self:
         imagery = files.digest([*survey.stamps.items(), *survey.sources])
         # It never noticed a change of a VRT's sources, so its map of one can't be trusted.
-        if any(path.lower().endswith(".vrt") for path in survey.stamps):
+        if survey.boundary or any(path.lower().endswith(".vrt") for path in survey.stamps):
             imagery = ""
         digests = {"model": model, "imagery": imagery}
         return cls(command, digests, {source.path: source for source in survey.sources})
@@ -57,7 +57,7 @@ class Version1:
     ) -> Self:
         def spelled(tile: Tile, label: bool) -> bytes:
             window = "Window(column={}, row={}, width={}, height={})".format(*tile.window.flatten())
-            stamp = stamps[tile.source.path]
+            stamp = stamps.get(tile.source.path)
             return f"(Tile(source={tile.source!r}, window={window}), {label}, {stamp!r})".encode()
 
         imagery = files.digest((source, stamps[source.path]) for source in unlabelled)
@@ -118,10 +118,12 @@ class Version1:
         return old["command"], records
 
     def _value(self, key: str, new: Any, old: dict[str, Any]) -> Any:
-        kind = {"candidates": "model", "cuts": "model", "names": "imagery"}.get(key, key)
+        kind = {"candidates": "model", "verifier": "model", "cuts": "model", "names": "imagery"}.get(
+            key, key
+        )
         if kind in self.digests:
             return new if self.digests[kind] == old.get(kind) else f"{old.get(kind)} in version 1"
-        return old.get(key, "scratch" if key == "settings.start" else new)
+        return old.get(key, _IMPLIED.get(key, new))
 
     def _is_done(self, folder: str, name: str, old: dict[str, Any]) -> bool:
         if old["command"] == "train":
@@ -153,7 +155,7 @@ class Version1:
             }
 
     def _upgrade_map(self, folder: str) -> list[str]:
-        """From the inventory and the report, so that the tables can be made again with no network."""
+        """From the inventory, so that the tables can be made again with no network."""
         parts, summary, rows = Parts(folder), read_versioned(f"{folder}/summary.json"), []
         for table in filter(
             files.exists, (f"{folder}/installations{end}.parquet" for end in ("", "_in_pixels"))
@@ -169,14 +171,11 @@ class Version1:
                             ).wkb
                         }
                     )
-        parts.write("candidates", 0, [row | {"kept": True} for row in rows])
+        parts.write("candidates", 0, rows)
         rejected = {entry["source"]: entry["reason"] for entry in summary["rejected_files"]}
         facts = {key: summary[key] for key in ("imagery_km2", "crs", "precision")}
         write_versioned(parts.facts, facts | {"rejected": rejected, "failed": [], "blank": []})
-        page = files.read(path) if files.exists(path := f"{folder}/report.html") else b""
-        if overview := re.search(rb'<image href="data:image/jpeg;base64,([^"]*)"', page):
-            files.write(parts.overview, base64.b64decode(overview[1]))
-        return [parts.path("candidates", 0), parts.facts, parts.overview]
+        return [parts.path("candidates", 0), parts.facts]
 
 
 def _upgrade_run(folder: str, stage: str) -> list[str]:

@@ -24,8 +24,16 @@ KNOWN_BY_STAMP = ("labels", "imagery")
 
 class Output:
     def __init__(
-        self, folder: str, command: str, plan: Stages, inputs: Iterable[str], say: Callable[[str], None]
+        self,
+        folder: str,
+        command: str,
+        plan: Stages,
+        inputs: Iterable[str],
+        say: Callable[[str], None],
+        ledger: str = OUTPUT_MARKER,
     ) -> None:
+        """A command that adds to another's folder keeps a `ledger` of its own."""
+        self.ledger = f"{folder}/{ledger}"
         self.folder, self.command, self.say = folder, command, say
         self.plan = {name: Stage(**json.loads(stage.model_dump_json())) for name, stage in plan.items()}
         self.inputs = {_real(path): path for path in inputs}
@@ -80,15 +88,16 @@ class Output:
         self._save()
 
     @contextmanager
-    def held(self, overwrite: bool, version_1: Version1) -> Iterator[None]:
+    def held(self, overwrite: bool = False, version_1: Version1 | None = None) -> Iterator[None]:
         """Without the stages that were made otherwise. A refusal leaves the folder as it was."""
         with locked(self.folder):
-            self._open(overwrite, version_1)
+            self.open(overwrite, version_1)
             yield
 
-    def _open(self, overwrite: bool, version_1: Version1) -> None:
-        path = f"{self.folder}/{OUTPUT_MARKER}"
-        version, marker = read_with_version(path) if files.exists(path) else (None, {})
+    def open(self, overwrite: bool = False, version_1: Version1 | None = None) -> None:
+        """As `held`, for a folder that is locked already."""
+        version, marker = read_with_version(self.ledger) if files.exists(self.ledger) else (None, {})
+        version_1 = version_1 or Version1(self.command, {})
         if version == 1:
             command, self.records = version_1.records(self.folder, marker, self.plan)
         else:
@@ -109,8 +118,12 @@ class Output:
             name for name, record in self.records.items() if not present.issuperset(record.written or ())
         ]
         if overwrite:
-            damaged = [self.records[name] for name in lost if self.records[name].costly]
-            stale += [n for n, record in self.records.items() if any(map(record.is_made_from, damaged))]
+            stale += [
+                name
+                for name, record in self.records.items()
+                for damaged in map(self.records.__getitem__, lost)
+                if record.is_made_from(damaged) and (damaged.costly or not record.costly)
+            ]
         self.incomplete = {name for name in lost if not self.records[name].costly}
 
         self._require_no_input(
@@ -181,11 +194,21 @@ class Output:
         stages = {
             name: record.model_dump(exclude_defaults=True) for name, record in self.records.items()
         }
-        write_versioned(f"{self.folder}/{OUTPUT_MARKER}", {"command": self.command, "stages": stages})
+        write_versioned(self.ledger, {"command": self.command, "stages": stages})
+
+
+def recorded(folder: str, ledger: str = OUTPUT_MARKER) -> tuple[str | None, Stages]:
+    """The command that wrote a folder, and its stages. Format version 1 recorded no stages."""
+    version, marker = read_with_version(path) if files.exists(path := f"{folder}/{ledger}") else (0, {})
+    if version == 1:
+        return (marker["recipe"] or {}).get("command"), {}
+    return marker.get("command"), {
+        name: Stage(**record) for name, record in marker.get("stages", {}).items()
+    }
 
 
 def _real(path: str) -> str:
-    return path if files.is_remote(path) else os.path.realpath(path)
+    return os.path.realpath(path) if files.is_local(path) else path
 
 
 def _difference(command: str, old: Recipe, new: Recipe | None) -> str:

@@ -30,8 +30,14 @@ _SCHEMAS = {
         probabilities=pa.binary(),
         thumbnail=pa.binary(),
     ),
-    # The pieces of installations that were kept.
-    "kept": tables.schema(source=pa.string(), outline=pa.binary()),
+    # The pieces of each candidate, with what decides whether it is kept.
+    "members": tables.schema(
+        id=pa.string(),
+        source=pa.string(),
+        outline=pa.binary(),
+        confidence=pa.float64(),
+        score=pa.float64(),
+    ),
     "candidates": tables.schema(
         id=pa.string(),
         source=pa.string(),
@@ -40,7 +46,6 @@ _SCHEMAS = {
         area_m2=pa.float64(),
         confidence=pa.float64(),
         score=pa.float64(),
-        kept=pa.bool_(),
         features=pa.binary(),
     ),
 }
@@ -63,8 +68,20 @@ class Parts:
         return f"{self.out}/parts/facts.json"
 
     @property
-    def overview(self) -> str:
-        return f"{self.out}/parts/overview.jpg"
+    def about(self) -> str:
+        return f"{self.out}/parts/about.json"
+
+    @property
+    def options(self) -> str:
+        return f"{self.out}/parts/options.json"
+
+    @property
+    def estimate(self) -> str:
+        """Each candidate's part in the estimate, from which any district's follows."""
+        return f"{self.out}/parts/estimate.parquet"
+
+    def paths(self, table: str) -> list[str]:
+        return tables.parts(f"{self.out}/parts/{table}")
 
     def path(self, table: str, part: int) -> str:
         return f"{self.out}/parts/{table}/{tables.part_name(part)}"
@@ -76,8 +93,16 @@ class Parts:
         return tables.read(self.path(table, part), columns)
 
     def read_all(self, table: str, *columns: str) -> Iterator[Row]:
-        for path in tables.parts(f"{self.out}/parts/{table}"):
+        for path in self.paths(table):
             yield from tables.read(path, columns)
+
+    def load(self, table: str, *columns: str) -> pa.Table:
+        """All of it in memory, as columns."""
+        schema = _SCHEMAS[table]
+        return pa.concat_tables(
+            [schema.empty_table().select(columns or schema.names)]
+            + [tables.load(path, columns or None) for path in self.paths(table)]
+        )
 
     def without(self, table: str, parts: Sequence[Part]) -> list[Part]:
         """The parts that have not written that table."""

@@ -11,6 +11,7 @@ from pscnn_ray.store.old_models import settings_of_version_1
 from pscnn_ray.store.versions import read_versioned, read_with_version, write_versioned
 
 LABELLED_TILES = "labelled_tiles.parquet"
+LAYER_MAPS = "classifier/maps.parquet"
 LABELS_A_PART = 256
 """The user's tiles fill the first parts of each table, and mined ones the rest."""
 Findings = dict[str, Any]

@@ -27,11 +27,18 @@ WINDOW = pa.struct(dict.fromkeys(("column", "row", "width", "height"), pa.int32(
 _TILE = {"id": pa.string(), "source": pa.string(), "window": WINDOW, "reader": pa.string()}
 _IMAGES = {"height": pa.int32(), "width": pa.int32(), "activation": pa.binary(), "mask": pa.binary()}
 
-LABELLED_TILES = schema(**_TILE, label=pa.bool_(), held_out=pa.bool_(), unused=pa.bool_())
+LABELLED_TILES = schema(
+    **_TILE, label=pa.bool_(), held_out=pa.bool_(), unused=pa.bool_(), outline=pa.binary()
+)
 LABELS = LABELLED_TILES.append(pa.field("score", pa.float32()))
+LAYER_MAPS = schema(
+    **_TILE, layer=pa.string(), height=pa.int32(), width=pa.int32(), activation=pa.binary()
+)
 EXAMPLES = schema(features=pa.binary(), real=pa.bool_())
 NEGATIVES = schema(**_TILE, score=pa.float32(), weight=pa.float32())
-PSEUDO_LABELS = schema(**_TILE, score=pa.float32(), mined=pa.bool_(), **_IMAGES, support=pa.binary())
+PSEUDO_LABELS = schema(
+    **_TILE, score=pa.float32(), mined=pa.bool_(), drawn=pa.bool_(), **_IMAGES, support=pa.binary()
+)
 CORRECTIONS = schema(
     **_TILE,
     decision=pa.string(),
@@ -89,3 +96,15 @@ def read(path: str, columns: Sequence[str] | None = None, skip: Sequence[str] = 
         columns = columns or [name for name in table.schema_arrow.names if name not in skip]
         for batch in table.iter_batches(256, columns=columns, use_threads=False):
             yield from batch.to_pylist()
+
+
+def load(path: str, columns: Sequence[str] | None = None) -> pa.Table:
+    with pq.ParquetFile(pa.BufferReader(files.read(path))) as table:
+        return table.read(columns)
+
+
+def store(path: str, table: pa.Table) -> None:
+    with files.writing(path) as draft:
+        pq.write_table(
+            table.replace_schema_metadata(schema().metadata | (table.schema.metadata or {})), draft
+        )

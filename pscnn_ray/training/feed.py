@@ -78,6 +78,7 @@ def labelled_batches(
     cell = STRIDE // shrink
     while True:
         rows = [*islice(positives, sizes[0]), *islice(negatives, sizes[1])]
+        rows = rows or list(islice(positives, sizes[1]))  # A worker of negatives, in a run with none.
         blank = np.zeros((pixels.tiling.side,) * 2, np.uint8)
         labels = [tables.image_of(row)[::shrink, ::shrink] if "mask" in row else blank for row in rows]
         crops = [_crop(*pair, side, rng) for pair in zip(pixels(rows), labels, strict=True)]

@@ -20,13 +20,15 @@ def flowchart(do: Runner, unlabelled: Survey, empty: Survey) -> None:
     config = do.run.config
 
     # From yes/no labels to pseudo labels.
-    do.on_all_trainers("classifier", "Training the classifier", train_classifier)
+    do.on_all_trainers(
+        "classifier", "Training the classifier", config.classifier.batch, train_classifier
+    )
     if config.opinion.weights:
         do.on_one_trainer("patch_classifier", "Training the patch classifier", train_patch_classifier)
     do.on_the_cluster("mining", mine, unlabelled, empty)
 
     # From pseudo labels to a U-Net.
-    do.on_all_trainers(UNET, "Training the U-Net", learn_and_correct)
+    do.on_all_trainers(UNET, "Training the U-Net", config.mapper.batch, learn_and_correct)
 
     # From the corrected labels to a model that maps fast.
     if config.screen.steps:

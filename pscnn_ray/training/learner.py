@@ -14,7 +14,10 @@ from pscnn_ray.networks.devices import autocast, fast_dtype
 
 def learning_rate(settings: Training, step: int, steps_per_epoch: int, epochs: int) -> float:
     if settings.optimiser == "rmsprop":
-        return settings.rate * settings.decay ** (step // steps_per_epoch // settings.decay_epochs)
+        risen = min(1, (step + 1) / max(1, settings.warmup_steps))
+        return (
+            risen * settings.rate * settings.decay ** (step // steps_per_epoch // settings.decay_epochs)
+        )
     progress, peak = (step + 0.5) / (steps_per_epoch * epochs), 0.1
     if progress < peak:
         return settings.rate * progress / peak

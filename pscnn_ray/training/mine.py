@@ -30,11 +30,13 @@ PASSING = 0.9
 
 def plan(run: Run, labelled: Sequence[Row], unlabelled: Survey, empty: Survey) -> list[Row]:
     def blocks(survey: Survey) -> Iterator[tuple[Tile, int]]:
-        return (
+        every = (
             (b, run.tiling.count(b))
             for s in survey.sources
             for b in run.tiling.blocks(s, survey.covered(s))
         )
+        most = run.config.mining.most_tiles
+        return _drawn(list(every), most, run.config.seed) if most and survey is unlabelled else every
 
     budget = int(np.clip(sum(count for _, count in blocks(unlabelled)) // TARGET_PARTS, *PART_TILES))
     parts: list[Row] = [{"labelled": rows} for rows in chunked(labelled, LABELS_A_PART)]
@@ -47,6 +49,12 @@ def plan(run: Run, labelled: Sequence[Row], unlabelled: Survey, empty: Survey) -
         {"number": n, "labelled": [], "blocks": [], "empty": False} | part
         for n, part in enumerate(parts)
     ]
+
+
+def _drawn(blocks: list[tuple[Tile, int]], most: int, seed: int) -> Iterator[tuple[Tile, int]]:
+    order = np.random.default_rng(seed).permutation(len(blocks))
+    enough = np.searchsorted(np.cumsum([blocks[n][1] for n in order]), most) + 1
+    return (blocks[n] for n in sorted(order[:enough]))
 
 
 def _first_verifier(run: Run) -> Verifier | None:

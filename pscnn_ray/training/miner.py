@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 import torch
 from more_itertools import chunked
 from torch import nn
@@ -14,17 +15,18 @@ from torch import nn
 from pscnn_ray import files
 from pscnn_ray.arrays import PANEL, Array, Predict, arrays_in, resize, sigmoid, to_bytes
 from pscnn_ray.errors import InputError
+from pscnn_ray.imagery.boundary import coverage
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.labels.ground import Ground
 from pscnn_ray.method.activation import activation_maps
-from pscnn_ray.method.features import crop_around
+from pscnn_ray.method.features import Crop, crop_around
 from pscnn_ray.method.pseudo_labels import fuse, pseudo_label
 from pscnn_ray.method.verifier import Verifier
 from pscnn_ray.method.views import over_views
-from pscnn_ray.networks.devices import Batched, checked_dtype
+from pscnn_ray.networks.devices import Batched
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.networks.patch_classifier import tile_logits
-from pscnn_ray.runtime.prefetch import read_ahead
+from pscnn_ray.runtime.prefetch import ahead, read_ahead
 from pscnn_ray.runtime.resources import Request
 from pscnn_ray.store import tables
 from pscnn_ray.store.networks import load_classifier, load_patch_classifier
@@ -33,7 +35,7 @@ from pscnn_ray.store.tables import Row
 from pscnn_ray.store.versions import write_versioned
 from pscnn_ray.training.verify import features_of
 
-BATCH_TILES = 128
+BATCH_TILES, GPU_BATCH_TILES = 128, 512
 FOOLED = 0.3
 """A tile with no panels that scores above this shows the verifier a look-alike."""
 EVEN = 0.5
@@ -67,7 +69,7 @@ class Miner:
         def fastest(name: str, checked: dict[str, Any], load: Callable[[], nn.Module]) -> Predict:
             if "int8" in checked["precisions"] and not request.gpus:
                 return OnnxNetwork(files.read(run / f"classifier/{name}.int8.onnx"), request.threads)
-            return Batched(load(), device, checked_dtype(device, checked["precisions"]))
+            return Batched.checked(load(), device, checked["precisions"], checked["agreement"])
 
         self.classify = fastest("classifier", checks, lambda: classifier)
         self.classify_patches = None
@@ -78,11 +80,11 @@ class Miner:
         maps = partial(
             activation_maps, classifier, layers=self.settings.layers, method=self.settings.activation
         )
-        self.verifier = verifier
+        self.verifier, self.batch_tiles = verifier, GPU_BATCH_TILES if request.gpus else BATCH_TILES
         self.describe = (
             features_of(run, bool(request.gpus), request.threads) if run.config.verifier.recall else None
         )
-        self.activate = Batched(maps, device, checked_dtype(device, checks["precisions"]))
+        self.activate = Batched.checked(maps, device, checks["precisions"], checks["agreement"])
 
     def __call__(self, part: Row) -> None:
         started = time.perf_counter()
@@ -91,7 +93,7 @@ class Miner:
         self.scores: dict[str, float] = {}
         self.rejected: dict[str, str] = {}
         self.rows: dict[str, list[Row]] = {table: [] for table in _TABLES}
-        for batch in self._batches(part):
+        for batch in ahead(self._batches(part)):
             self._sort(batch)
 
         for table, rows in self.rows.items():
@@ -112,7 +114,7 @@ class Miner:
             for found in read_ahead(self._cut, map(tables.tile_of, part["blocks"]), self.readers)
             for pair in found
         )
-        for pairs in chunked(cut, BATCH_TILES):
+        for pairs in chunked(cut, self.batch_tiles):
             yield Batch(
                 [tile for tile, _ in pairs], np.stack([pixels for _, pixels in pairs]), (), part["empty"]
             )
@@ -150,11 +152,20 @@ class Miner:
 
         if len(chosen := np.flatnonzero(positive | fooled)):  # Only these pay for a backward pass.
             maps = over_views(self.activate, pixels[chosen], self.settings.views)
+            labels = {}
             for n, activation in zip(chosen.tolist(), maps, strict=True):
-                if (images := self._label(activation, patches.get(n))) is None:
+                drawn = labelled[n].get("outline") if labelled else None
+                if (
+                    images := self._drawn(tiles[n], drawn)
+                    if drawn
+                    else self._label(activation, patches.get(n))
+                ):
+                    labels[n] = images
+                else:
                     self.counts["empty"] += int(positive[n])
-                    continue
-                odds = self._verify(pixels[n], images, bool(positive[n]) if labelled or empty else None)
+            known = positive[list(labels)] if labelled or empty else None
+            verified = self._verify(pixels[list(labels)], list(labels.values()), known)
+            for (n, images), odds in zip(labels.items(), verified, strict=True):
                 if odds >= 0:
                     row = tables.tile_row(tiles[n], score=float(scores[n]), mined=not labelled, **images)
                     self.rows["pseudo_labels"].append(row)
@@ -188,36 +199,42 @@ class Miner:
             self.counts["patch_seconds"] += time.perf_counter() - started
         return alone, sigmoid(logits), asked, patches
 
-    def _verify(self, tile: Array, images: Row, known: bool | None) -> float:
-        """Log odds of a pseudo label's strongest array. One whose truth is `known` is an example."""
-        sure = -np.inf if known is False else np.inf
-        if self.describe is None or (known is None and self.verifier is None):
+    def _verify(self, tiles: Array, labels: Sequence[Row], known: Array | None) -> Array:
+        """Log odds of each pseudo label's strongest array. Those whose truth is `known` are examples."""
+        sure = np.where(np.ones(len(labels)) if known is None else known, np.inf, -np.inf)
+        if not labels or self.describe is None or (known is None and self.verifier is None):
             return sure
-        activation, arrays = (
-            tables.image_of(images, "activation"),
-            arrays_in(np.uint8(255) * (tables.image_of(images) == PANEL), 0.5),
-        )
-        box, inside, _ = max(arrays, key=lambda array: activation[array[0]][array[1]].max())
-        features = self.describe(
-            [crop_around(tile, box, inside, np.full(2, self.run.config.resolution_m))]
-        )
+        features = self.describe([self._crop(*pair) for pair in zip(tiles, labels, strict=True)])
         if known is not None:
-            self.rows["mining"].append({"features": features.tobytes(), "real": known})
+            pairs = zip(features, known.tolist(), strict=True)
+            self.rows["mining"] += [{"features": own.tobytes(), "real": real} for own, real in pairs]
             return sure
         assert self.verifier
-        return float(self.verifier.log_odds(features, np.array([EVEN]))[0])
+        return self.verifier.log_odds(features, np.full(len(labels), EVEN))
+
+    def _crop(self, tile: Array, images: Row) -> Crop:
+        activation = tables.image_of(images, "activation")
+        arrays = arrays_in(np.uint8(255) * (tables.image_of(images) == PANEL), 0.5)
+        box, inside, _ = max(arrays, key=lambda array: activation[array[0]][array[1]].max())
+        return crop_around(tile, box, inside, np.full(2, self.run.config.resolution_m))
 
     def _label(self, activation: Array, patches: Array | None) -> Row | None:
         height, width = activation.shape
         support = activation if patches is None else resize(patches, height, width)
         activation = activation if patches is None else fuse(activation, patches)
         mask = pseudo_label(activation, self.settings.doubt)
-        if not (mask == PANEL).any():
-            return None
-        images = {"activation": to_bytes(activation), "support": to_bytes(support), "mask": mask}
-        return {"height": height, "width": width} | {
-            name: image.tobytes() for name, image in images.items()
-        }
+        return _images(to_bytes(activation), to_bytes(support), mask, drawn=False)
+
+    def _drawn(self, tile: Tile, outline: bytes) -> Row | None:
+        shares = self.run.tiling.fit(coverage(shapely.from_wkb(outline), tile.window), tile.source)
+        return _images(shares, shares, (shares > 127).view(np.uint8), drawn=True)
+
+
+def _images(activation: Array, support: Array, mask: Array, drawn: bool) -> Row | None:
+    if not (mask == PANEL).any():
+        return None
+    images = {"activation": activation.tobytes(), "support": support.tobytes(), "mask": mask.tobytes()}
+    return {"height": len(mask), "width": mask.shape[1], "drawn": drawn, **images}
 
 
 def receipt_of(run: Run, part: Row) -> str:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from pscnn_ray.arrays import Array
 from pscnn_ray.config import Training
 from pscnn_ray.method.views import random_views
 from pscnn_ray.networks.devices import Batched, best_device
@@ -19,6 +20,7 @@ from pscnn_ray.store.run import LABELLED_TILES, Findings, Run
 from pscnn_ray.training.classify import save_for_mining, tiles_to_learn_from
 from pscnn_ray.training.feed import balanced_batches
 from pscnn_ray.training.learner import Learner
+from pscnn_ray.training.resume import step_of
 
 STEPS, BATCH = 300, 32
 MAX_PATCHES = 2**19
@@ -39,8 +41,13 @@ def train_patch_classifier(run: Run, report: Report) -> Findings:
     )
     wanted = math.ceil(min(count, MAX_PATCHES / network.encoder.patches**2) / BATCH)
     encoded = []
-    for tiles, answers in islice(batches_of(BATCH, rng, False), wanted):
-        encoded.append((torch.tensor(encode(random_views(rng, tiles)[0])).half(), torch.tensor(answers)))
+
+    def describe(tiles: Array) -> dict[str, Tensor]:
+        return {"features": torch.tensor(encode(tiles)).half()}
+
+    for n, (tiles, answers) in enumerate(islice(batches_of(BATCH, rng, False), wanted)):
+        state = step_of(run, "patch_classifier", n, partial(describe, random_views(rng, tiles)[0]))
+        encoded.append((state["features"], torch.tensor(answers)))
         report(0.7 * len(encoded) / wanted)
     features, labels = (torch.cat(column) for column in zip(*encoded, strict=True))
 

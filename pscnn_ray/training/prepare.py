@@ -34,7 +34,9 @@ def prepare(
             run.save()
     if not output.done("labels"):
         rows = [
-            tables.tile_row(row.tile, label=row.label, held_out=held_out, unused=unused)
+            tables.tile_row(
+                row.tile, label=row.label, held_out=held_out, unused=unused, outline=row.outline
+            )
             for row, held_out, unused in zip(
                 labelled, *split(labelled, config.holdout, config.seed), strict=True
             )

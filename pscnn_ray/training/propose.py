@@ -1,6 +1,7 @@
 """Teach the proposal network, from the corrected labels, where the U-Net is worth running."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from pscnn_ray.store.networks import load_unet
 from pscnn_ray.store.run import Findings, Run
 from pscnn_ray.training.feed import Pixels, labelled_batches
 from pscnn_ray.training.learner import Learner
+from pscnn_ray.training.resume import step_of
 from pscnn_ray.training.rows import last_round, rows_of, sample_of
 from pscnn_ray.training.start import steps_after_start
 
@@ -28,6 +30,7 @@ BATCH = (10, 6)
 """Positives and negatives."""
 CROP = 5 * STRIDE
 """It sees little around a cell, so whole tiles would teach it little more."""
+CHECKPOINT_STEPS = 1000
 PANEL_SHARE = 0.1
 """Of a cell, to count as panel."""
 
@@ -41,15 +44,22 @@ def train_proposal_network(run: Run, report: Report) -> Findings:
     network.load_state_dict(unet.state_dict(), strict=False)
     steps = steps_after_start(run, PROPOSAL, network, config.screen.steps)
     learner = Learner(weights.place(network, device), Training(rate=3e-3), steps, 1, report=report)
-    rng, side = (
-        np.random.default_rng([config.seed, *BATCH]),
-        min(run.tiling.side, CROP) // PROPOSAL_SHRINK,
-    )
-    rows = rows_of(run, last_round(run), rng)
-    batches = labelled_batches(*rows, BATCH, Pixels(coarse), side, rng, True, PROPOSAL_SHRINK)
-    for crops, masks in ahead(batches, steps):
-        labels = torch.tensor(masks, device=device)
-        learner.step(to_pixels(crops, device), partial(cell_loss, labels=labels, share=PANEL_SHARE))
+    side, pixels = min(run.tiling.side, CROP) // PROPOSAL_SHRINK, Pixels(coarse)
+
+    def train_from(step: int) -> dict[str, Any]:
+        rng = np.random.default_rng([config.seed, *BATCH, step])
+        rows = rows_of(run, last_round(run), rng)
+        batches = labelled_batches(*rows, BATCH, pixels, side, rng, True, PROPOSAL_SHRINK)
+        for crops, masks in ahead(batches, min(CHECKPOINT_STEPS, steps - step)):
+            labels = torch.tensor(masks, device=device)
+            learner.step(to_pixels(crops, device), partial(cell_loss, labels=labels, share=PANEL_SHARE))
+        return {"network": network.state_dict(), "learner": learner.state_dict()}
+
+    for step in range(0, steps, CHECKPOINT_STEPS):
+        state = step_of(run, "proposal", step, partial(train_from, step))
+        if learner.steps == step:  # It was stored.
+            network.load_state_dict(state["network"])
+            learner.load_state_dict(state["learner"])
 
     int8 = to_int8(network.eval(), coarse.read(sample_of(run, last_round(run))))
     for model in MODELS:

@@ -23,7 +23,7 @@ class Runner:
     strict: bool
 
     def on_all_trainers(
-        self, name: str, title: str, loop: Callable[[Run, Rank, Report], Findings]
+        self, name: str, title: str, batch: int, loop: Callable[[Run, Rank, Report], Findings]
     ) -> None:
         run, progress = self.run, self.run / f"checkpoints/{name}.progress"
 
@@ -32,7 +32,7 @@ class Runner:
 
         self._stage(
             name,
-            partial(fit, self.cluster, run.config.workers, run / f"checkpoints/{name}", work),
+            partial(fit, self.cluster, run.config.workers, batch, run / f"checkpoints/{name}", work),
             title,
         )
 

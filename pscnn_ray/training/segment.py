@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -92,13 +93,16 @@ class UNetTraining:
         )
 
     def correct(self, round_number: int) -> None:
-        """The first worker hands the averaged network to Ray tasks, and the others wait."""
-        if self.rank.leads and self.run.config.correction.rule != "off":
-            counts = correct_labels(
-                self.run, copy.deepcopy(self.average.module).cpu(), round_number, self.rank.tasks
+        """Each worker has its share of the labels corrected by Ray tasks."""
+        if self.run.config.correction.rule != "off":
+            rank, network = self.rank, copy.deepcopy(self.average.module)
+            own = correct_labels(
+                self.run, network, round_number, rank.tasks, slice(rank.index, None, rank.count)
             )
-            self.history["rounds"] += [counts] if round_number else []
-        self.rank.wait_for_all()
+            counts: Counter[str] = Counter()
+            for theirs in rank.gather(own):
+                counts.update(theirs)
+            self.history["rounds"] += [dict(counts)] if round_number else []
 
     def finish(self) -> Findings:
         """Write the U-Net of both models."""
@@ -148,15 +152,13 @@ class UNetTraining:
         """Each epoch seeds its own order of tiles."""
         run, rank, settings = self.run, self.rank, self.settings
         rng = np.random.default_rng([run.config.seed, rank.index, self.epoch])
-        size = rank.share_of(settings.batch)
-        negatives = min(size - 1, round(size * settings.negative_share))
+        negatives = min(settings.batch - 1, round(settings.batch * settings.negative_share))
+        positives, negatives = rank.share_of(settings.batch - negatives, negatives)
         side = run.tiling.side
         if settings.crop_m:
             side = min(side, round_up(settings.crop_m / run.config.resolution_m))
         rows = rows_of(run, labels_after, rng, rank.index, rank.count)
-        return labelled_batches(
-            *rows, (size - negatives, negatives), self.pixels, side, rng, settings.augment
-        )
+        return labelled_batches(*rows, (positives, negatives), self.pixels, side, rng, settings.augment)
 
 
 def _new_unet(run: Run) -> nn.Module:

@@ -2,7 +2,7 @@
 
 from pscnn_ray.config import Config, flatten
 from pscnn_ray.store.model import ENCODER, MODELS, PROPOSAL, UNET, VERIFIER, files_of
-from pscnn_ray.store.run import LABELLED_TILES
+from pscnn_ray.store.run import LABELLED_TILES, LAYER_MAPS
 from pscnn_ray.store.stages import PART, Recipe, Stage, Stages
 
 
@@ -60,7 +60,11 @@ def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
             recipe=pretrained | settings("mapper.architecture", "mapper.width") | {"fetched": True},
             files=[f"checkpoints/initial/{name}" for name in initial],
         ),
-        **stage("classifier", classifier, [f"classifier/{name}" for name in files_of("classifier")]),
+        **stage(
+            "classifier",
+            classifier,
+            [f"classifier/{name}" for name in files_of("classifier")] + [LAYER_MAPS],
+        ),
         **stage("patch_classifier", patches, [f"classifier/{name}" for name in files_of("opinion")]),
         **stage(
             "mining",

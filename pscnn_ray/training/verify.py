@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -17,12 +18,14 @@ from pscnn_ray.method.features import Crop, Describe, crop_around
 from pscnn_ray.method.markings import with_crossing
 from pscnn_ray.method.verifier import Examples, can_learn_from, fit
 from pscnn_ray.method.views import random_views
+from pscnn_ray.networks.devices import best_device
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.runtime.console import Report
 from pscnn_ray.store import tables
 from pscnn_ray.store.model import ENCODER, MODELS, UNET, VERIFIER, files_of
 from pscnn_ray.store.run import LABELLED_TILES, Findings, Run
 from pscnn_ray.store.verifier import write_verifier
+from pscnn_ray.training.resume import step_of
 from pscnn_ray.training.rows import last_round, rows_of
 from pscnn_ray.training.start import remembered
 
@@ -70,9 +73,15 @@ def examples_of(run: Run, report: Report) -> Examples:
     for seen in _candidates(run, report):
         (real if seen.real else false).append(seen)
     chosen = real[: EXAMPLES[0]] + heapq.nlargest(EXAMPLES[1], false, key=lambda seen: seen.confidence)
-    describe, features = features_of(run, torch.cuda.is_available(), torch.get_num_threads()), []
+    describe, features = features_of(run, best_device().type == "cuda", torch.get_num_threads()), []
+
+    def described(some: list[Seen]) -> dict[str, torch.Tensor]:
+        return {"features": torch.tensor(describe([seen.crop for seen in some]))}
+
     for some in chunked(chosen, 128):
-        features += list(describe([seen.crop for seen in some]))
+        # Named after the crops, as another processor's U-Net may find others.
+        name = int(files.digest(seen.crop.outline.tobytes() for seen in some), 16)
+        features += list(step_of(run, "verifier", name, partial(described, some))["features"].numpy())
         report(0.5 + 0.5 * len(features) / len(chosen))
     columns = (
         np.array([seen[n] for seen in chosen], kind)

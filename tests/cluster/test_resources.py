@@ -14,24 +14,29 @@ SPOT = Capacity((Machines(1, 0), Machines(8, 8, 1), Machines(16, 16)))
 
 
 def test_a_cluster_that_can_start_gpus_is_a_gpu_cluster():
-    assert SPOT.pool() == (8, 4, 1, 4)
-    assert SPOT.trainers(None) == (4, 4, 1, 4)
+    assert SPOT.pools() == [(32, 0, 0.25, 2), (256, 1, 0, 1)]
+    assert SPOT.pools(only_gpus=True) == SPOT.pools()[:1]
+    assert SPOT.without_gpus().pools() == [(319, 1, 0, 1)]
+
+
+def test_training_takes_a_worker_for_each_16_tiles_of_a_batch():
+    assert [SPOT.trainers(None, batch).workers for batch in (15, 16, 64, 1024)] == [1, 1, 4, 8]
 
 
 def test_a_request_that_can_never_be_met_fails():
     with pytest.raises(InputError, match="can have 8"):
         SPOT.trainers(9)
     with pytest.raises(InputError, match="no CPU"):
-        Capacity((Machines(1, 0),)).pool()
+        Capacity((Machines(1, 0),)).pools()
 
 
 @given(st.integers(1, 5), st.integers(2, 64), st.integers(0, 8), st.integers(1, 8))
 def test_workers_fit_their_machines_and_leave_one_cpu_free(machines, cpus, gpus, workers):
     capacity = Capacity((Machines(machines, cpus, gpus),))
-    for request in (capacity.pool(), capacity.trainers(min(workers, capacity.gpus or workers))):
-        assert 0 < request.workers * request.cpus <= capacity.cpus - 1
+    for request in (*capacity.pools(), capacity.trainers(min(workers, capacity.gpus or workers))):
+        assert request.workers * request.cpus <= capacity.cpus - 1
         assert request.workers * request.gpus <= capacity.gpus
-        assert request.workers <= machines * (cpus // request.cpus)
+        assert not request.cpus or request.workers <= machines * (cpus // request.cpus)
 
 
 @given(st.integers(1, 256), st.integers(0, 8), st.integers(1, 8))
@@ -64,6 +69,17 @@ def test_cluster_yaml_fits_rays_schema():
     config = prepare_config(yaml.safe_load((ROOT / "cluster.yaml").read_text()))
     validate_config(config)
     assert "nightly" not in str(config)
-    assert "latest" not in str(config)
+    assert "latest" not in config["docker"]["image"]
+    assert all(kind["node_config"]["ImageId"] for kind in config["available_node_types"].values())
+    assert sorted(config["file_mounts"].values()) == [
+        "./LICENSE",
+        "./README.md",
+        "./pscnn_ray",
+        "./pyproject.toml",
+    ]
+    kinds = config["available_node_types"].values()
+    assert [(kind["resources"]["CPU"], kind["resources"].get("GPU", 0)) for kind in kinds] == [
+        k[1:3] for k in SPOT.kinds
+    ]
     assert [rule["ToPort"] for rule in config["provider"]["security_group"]["IpPermissions"]] == [22]
     assert all(kind["min_workers"] == 0 for kind in config["available_node_types"].values())

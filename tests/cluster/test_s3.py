@@ -3,16 +3,20 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import contextmanager
 from unittest import mock
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
 import rasterio.shutil
 from rasterio.transform import Affine
 from rasterio.windows import Window
+from s3fs import S3FileSystem
 
-from pscnn_ray import InputError, files, load_model, map_images
+from pscnn_ray import InputError, files, load_model, map_images, open_review, train
 from pscnn_ray.imagery.tiles import Tile, Tiling
+from pscnn_ray.runtime import launch
 from pscnn_ray.store import lock
 from tests.cluster.flaky import flaky_proxy
 from tests.support import (
@@ -26,7 +30,9 @@ from tests.support import (
     scene,
     snapshot,
     source_of,
+    street,
     vrt,
+    wait_for,
 )
 
 
@@ -87,18 +93,14 @@ def test_passing_errors_are_retried(s3, s3_server, model, tmp_path):
     np.testing.assert_array_equal(load(tmp_path / "mask.tif"), scene()[1])
 
 
-def test_a_window_of_a_large_raster_is_read_by_range(s3, tmp_path, monkeypatch):
-    import s3fs.core
-
+def test_a_window_of_a_large_raster_is_read_by_range(s3, s3_server, tmp_path, monkeypatch):
     pixels = np.random.default_rng(0).integers(0, 256, (3000, 3000, 3), np.uint8)
     s3.put(save(tmp_path / "a.tif", pixels, tiled=True), f"{s3.root}/a.tif")
-    sizes, fetch = [], s3fs.core.S3File._fetch_range
-    monkeypatch.setattr(
-        s3fs.core.S3File, "_fetch_range", lambda f, a, b: sizes.append(b - a) or fetch(f, a, b)
-    )
     tile = Tile(source_of(f"{s3.root}/a.tif"), Window(2000, 2000, 64, 64))
-    np.testing.assert_array_equal(Tiling(0.3, 64).read([tile])[0], pixels[2000:2064, 2000:2064])
-    assert 0 < sum(sizes) < pixels.nbytes / 5
+    with counting(s3_server, monkeypatch) as requests:
+        np.testing.assert_array_equal(Tiling(0.3, 64).read([tile])[0], pixels[2000:2064, 2000:2064])
+    ranges = [re.findall(r"\d+", h["Range"]) for _, path, h in requests if path.endswith("/a.tif")]
+    assert 0 < sum(int(last) - int(first) for first, last in ranges) < pixels.nbytes / 5
 
 
 @pytest.mark.parametrize("remote", [False, True])
@@ -173,3 +175,102 @@ def test_on_s3_a_replaced_source_of_a_vrt_and_an_edited_result_are_noticed(s3, m
     assert map_images(**arguments, overwrite=True)["installations"] == 0
     assert s3.cat(f"{s3.root}/out/masks/mine.tif") == b"mine"
     assert list(s3.cat(s3.find(f"{s3.root}/out/set-aside")).values()) == [b"edited"]
+
+
+def counting(s3_server, monkeypatch, refuses=lambda method, path, headers: False):
+    """A proxy for this process, and the requests that pass through it."""
+    requests = []
+
+    def note(method, path, headers):
+        requests.append((method, unquote(path), headers))
+        return refuses(method, path, headers)
+
+    @contextmanager
+    def proxy():
+        with flaky_proxy(s3_server, note) as (address, _), monkeypatch.context() as patch:
+            patch.setenv("AWS_ENDPOINT_URL", address)
+            S3FileSystem.clear_instance_cache()
+            try:
+                yield requests
+            finally:
+                S3FileSystem.clear_instance_cache()
+
+    return proxy()
+
+
+def test_requests_for_each_labelled_file_and_none_on_a_resume(s3, s3_server, town, monkeypatch):
+    lines = (town / "labels.csv").read_text().splitlines()[:21]
+    s3.pipe(
+        {
+            f"{s3.root}/{name}": (town / name).read_bytes()
+            for name in (line.split(",")[0] for line in lines[1:])
+        }
+    )
+    s3.pipe(f"{s3.root}/labels.csv", "\n".join(lines).encode())
+    monkeypatch.setattr("pscnn_ray.commands.train.prepare", mock.Mock(side_effect=InputError("stopped")))
+    for each_file in (4, 0):
+        with counting(s3_server, monkeypatch) as requests, pytest.raises(InputError, match="stopped"):
+            train(f"{s3.root}/labels.csv", out=f"{s3.root}/run")
+        assert sum(bool(re.search(r"labelled/\d", path)) for _, path, _ in requests) == 20 * each_file
+
+
+@pytest.mark.slow
+def test_requests_for_each_mapped_block(s3, s3_server, model, tmp_path, monkeypatch):
+    monkeypatch.setattr("pscnn_ray.mapping.find.PIXELS_WITHOUT_RAY", 2**30)
+    counts = []
+    for blocks in (2, 6):
+        s3.put(
+            save(
+                tmp_path / "a.tif",
+                np.tile(street(0, 32, 32)[0], (1, blocks, 1)),
+                driver="COG",
+                compress="jpeg",
+            ),
+            f"{s3.root}/in{blocks}/a.tif",
+        )
+        with counting(s3_server, monkeypatch) as requests:
+            map_images(f"{s3.root}/in{blocks}/a.tif", model=model, out=f"{s3.root}/out{blocks}")
+        counts.append(
+            [
+                sum(word in path for _, path, _ in requests)
+                for word in (f"in{blocks}/a", f"out{blocks}/parts")
+            ]
+        )
+    reading, parts = (np.array(counts[1]) - counts[0]) / 4
+    assert reading <= 2 + 1.5 * (tmp_path / "a.tif").stat().st_size / 6 / 2**18
+    assert parts <= 14
+
+
+@pytest.mark.parametrize("kind", ["public", "requester pays"])
+def test_imagery_in_another_owners_bucket(kind, s3, s3_server, model, tmp_path, monkeypatch):
+    s3.mkdir(theirs := f"{s3.root}-theirs")
+    s3.put(save(tmp_path / "a.tif", scene()[0]), f"{theirs}/a.tif")
+    s3.chmod(f"{theirs}/a.tif", "public-read")
+
+    def refuses(method, path, headers):
+        signed, pays = "Authorization" in headers, "x-amz-request-payer" in headers
+        return (signed if kind == "public" else not pays) if "-theirs" in path else not signed
+
+    command = "map", theirs, "--model", model, "--out", f"{s3.root}/out"
+    with counting(s3_server, monkeypatch, refuses):
+        if kind == "requester pays":
+            assert "AWS_REQUEST_PAYER" in pscnn(*command, code=2).stderr
+            monkeypatch.setenv("AWS_REQUEST_PAYER", "requester")
+        assert "2 installations" in pscnn(*command).stdout
+
+
+def test_a_map_on_s3_is_reviewed(s3, city, model):
+    s3.put(city.image, f"{s3.root}/a.tif")
+    map_images(f"{s3.root}/a.tif", model=model, out=f"{s3.root}/out")
+    for purpose in ("teach", "check"):
+        (review := open_review(f"{s3.root}/out")).answer(city.truly(review.next(12, purpose)))
+    summary = review.save()
+    assert summary["answers"]["yes"] + summary["answers"]["no"] == 24
+    assert summary["estimate"]
+
+
+def test_the_log_can_be_read_while_the_job_runs(s3, monkeypatch):
+    monkeypatch.setattr(launch, "UPLOAD_S", 0.05)
+    with launch.logging_to(path := f"{s3.root}/ray.log"):
+        print("under way")
+        wait_for(lambda: s3.exists(path) and b"under way" in s3.cat(path), 20)

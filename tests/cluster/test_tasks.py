@@ -1,12 +1,15 @@
 """Tasks and actor pools."""
 
+import os
 import time
+from contextlib import suppress
 
 import pytest
 
 from pscnn_ray.errors import InputError
-from pscnn_ray.runtime.cluster import Cluster, spread
+from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.resources import Request
+from pscnn_ray.runtime.tasks import spread
 
 COUNT = 20
 
@@ -41,4 +44,21 @@ def test_a_passing_fault_costs_one_part_and_a_lasting_one_ends_the_pool(on_ray, 
             cluster.pool("Working", make, parts)
         assert len(list(tmp_path.glob("done-*"))) == 5
         with pytest.raises(InputError, match=r"^input$"):
-            cluster.pool("Working", make, [{"name": "", "fault": "input"}])
+            cluster.pool(
+                "Working", make, [{"name": f"late-{n}", "fault": "input" * (n < 2)} for n in range(400)]
+            )
+        assert len(list(tmp_path.glob("late-*"))) < 300
+
+
+def test_an_actor_that_cannot_start_leaves_its_parts_to_the_others(shared_ray, tmp_path):
+    def make(request):
+        with suppress(FileExistsError):
+            (tmp_path / "first").symlink_to(str(os.getpid()))
+        if os.readlink(tmp_path / "first") == str(os.getpid()):
+            raise RuntimeError("out of memory")
+        return lambda part: (tmp_path / f"done-{part['number']}").touch()
+
+    with Cluster(None, str(tmp_path / "out"), []) as cluster:
+        cluster.start()
+        cluster.pool("Working", make, [{"number": n} for n in range(8)])
+    assert len(list(tmp_path.glob("done-*"))) == 8

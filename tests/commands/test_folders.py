@@ -131,16 +131,17 @@ def test_the_demo_overwrites_no_image(tmp_path):
 def test_an_out_folder_never_serves_stale_results(model, tmp_path):
     save(tmp_path / "a.tif", PIXELS)
     out = tmp_path / "out"  # Inside the input folder, whose masks must not become inputs.
-    first = map_images(tmp_path, model=model, out=out, formats=["gpkg"])
+    first = map_images(tmp_path, model=model, out=out, formats=["csv"])
     before = snapshot(out)
-    assert map_images(tmp_path, model=model, out=out, formats=["gpkg"], overwrite=True) == first
+    assert (out / "installations.csv").exists()
+    assert map_images(tmp_path, model=model, out=out, formats=["csv"], overwrite=True) == first
     os.utime(tmp_path / "a.tif", (0, 0))
     with pytest.raises(InputError, match=r"other imagery, or images moved or saved again.*--overwrite"):
         map_images(tmp_path, model=model, out=out)
     assert snapshot(out) == before
     save(tmp_path / "a.tif", scene(boxes=())[0])
     assert map_images(tmp_path, model=model, out=out, overwrite=True)["installations"] == 0
-    assert not (out / "installations.gpkg").exists()
+    assert not (out / "installations.csv").exists()
 
 
 @pytest.mark.parametrize("mapped", ["inner.vrt", "outer.vrt"])

@@ -44,7 +44,16 @@ def test_outputs(model, tmp_path):
         assert (file.crs, file.transform, file.nodata) == (UTM, NORTH_UP, 255)
         assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
     table = inventory(out)
-    assert set(table) == {"id", "source", "geometry", "area_m2", "capacity_kwp", "confidence", "score"}
+    assert set(table) == {
+        "id",
+        "source",
+        "geometry",
+        "area_m2",
+        "capacity_kwp",
+        "confidence",
+        "score",
+        "verdict",
+    }
     assert table.area_m2.tolist() == pytest.approx([360 * PIXEL_M2, 200 * PIXEL_M2], rel=1e-5)
     assert table.capacity_kwp.tolist() == pytest.approx(table.area_m2 * 0.5)
     assert table.geometry[0].bounds == pytest.approx(

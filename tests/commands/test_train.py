@@ -147,7 +147,13 @@ def test_labelled_ground_is_not_mined_and_strict_covers_mining(shared_ray, town,
 
 def test_compare_rebuilds_the_table(compared):
     methods = json.loads((compared / "metrics.json").read_text())["methods"]
-    assert list(methods) == ["DeepSolar", "HWSL-style", "GradCAM4", "GradCAM5", "PS-CNN", "PS-CNNLC"]
+    assert list(methods)[:6] == ["DeepSolar", "HWSL-style", "GradCAM4", "GradCAM5", "PS-CNN", "PS-CNNLC"]
+    assert list(methods)[6:] == ["PS-CNN (Otsu)", "PS-CNNLC (Otsu)"]
+    assert methods["PS-CNNLC (Otsu)"]["panel_tiles"]["f"] > 0.6
+    assert all(
+        row["score"] == row["confidence"] and row["kept"]
+        for row in rows(compared / "methods/PS-CNN/candidates.parquet")
+    )
     assert all(method["panel_tiles"]["auc"] > 0.5 for method in methods.values())
     assert methods["PS-CNNLC"]["whole_image"]["iou"] > methods["GradCAM5"]["whole_image"]["iou"]
 

@@ -23,7 +23,7 @@ def test_a_map_visits_every_pixel_exactly_once(width, height, gsd):
     visits = np.zeros((height, width), np.uint8)
     blocks = [
         block
-        for part in plan(SimpleNamespace(sources=[source], covered=lambda _: None), 0.15)
+        for part in plan(SimpleNamespace(sources=[source], boundary=None, covered=lambda _: None), 0.15)
         for block in part.blocks
     ]
     for block in blocks:

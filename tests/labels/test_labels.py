@@ -4,20 +4,25 @@ import geopandas
 import numpy as np
 import pytest
 from pyproj import Transformer
+from rasterio.windows import intersect
 from shapely import Point
 
 from pscnn_ray import InputError
 from pscnn_ray.labels import table as label_table
-from pscnn_ray.labels.read import Labels
-from tests.support import NORTH_UP, UTM, save, scene, source_of, survey_of
+from pscnn_ray.labels.cutting import tiles_elsewhere
+from pscnn_ray.labels.read import Labels, contents_of, labelled_tiles
+from tests.support import NORTH_UP, UTM, save, scene, source_of, street, survey_of
 
 EXPECTED = {"tiles/b.tif": False, "tiles/café.tif": True}
 
 
 def labels_of(path, rasters=()):
     labels = Labels.read(str(path))
-    labelled, _ = labels.tiles(survey_of(*(image for image, _, _ in labels.images)), rasters, None, 19.2)
-    return {tile: label for tile, label, _ in labelled}
+    marked, _ = labels.marked(survey_of(*(image for image, _, _ in labels.images)), rasters, None, 19.2)
+    labelled, _ = labelled_tiles(
+        str(path), marked, lambda ts: {t.id: contents_of([t])[t.id] for t in ts}
+    )
+    return {row.tile: row.label for row in labelled}
 
 
 @pytest.fixture
@@ -215,3 +220,17 @@ def test_a_malformed_feature_is_not_skipped(tmp_path):
     (tmp_path / "a.geojson").write_text(text.replace('"Feature"', '"feature"', 1))
     with pytest.raises(InputError, match="not every feature"):
         labels_of(tmp_path / "a.geojson")
+
+
+def test_points_with_no_labels_are_panels_unless_a_column_may_hold_them(tmp_path):
+    raster = source_of(save(tmp_path / "a.tif", street()[0]))
+    (x, y), path = NORTH_UP @ (100, 100), tmp_path / "register.csv"
+    path.write_text(f"x,y,kwp\n{x},{y},1\n{x + 30},{y},4\n{x + 9000},{y},2\n")
+    marked, off = Labels.read(str(path)).marked(survey_of(), [raster], None, 19.2)
+    assert ([row.label for row in marked], off) == ([True, True], 1)
+    none = tiles_elsewhere(marked, [raster], 19.2)
+    assert [row.label for row in none] == [False, False]
+    assert not any(intersect(one.tile.window, other.tile.window) for one in marked for other in none)
+    path.write_text(f"x,y,is_real\n{x},{y},1\n{x + 30},{y},0\n")
+    with pytest.raises(InputError, match='"is_real" holds yes and no'):
+        Labels.read(str(path))

@@ -9,12 +9,13 @@ from pathlib import Path
 from unittest import mock
 
 import filelock
+import geopandas
 import numpy as np
 import pytest
 import shapely
 import torch
 
-from pscnn_ray import InputError, load_model, map_images
+from pscnn_ray import InputError, load_model, map_images, totals
 from pscnn_ray.networks.devices import Batched
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.store.networks import load_patch_classifier
@@ -100,11 +101,8 @@ def test_the_same_commands_are_done():
         assert results(folder) >= before
 
 
-@pytest.mark.parametrize(
-    "command", [f"evaluate --model run {SCORED} --out scores", f"compare --run run {SCORED} --out table"]
-)
-def test_scores_are_made_again_from_the_stored_masks(command):
-    out = command.split()[-1]
+def test_scores_are_made_again_from_the_stored_masks():
+    command, out = f"evaluate --model run {SCORED} --out scores", "scores"
     before, masks = read(f"{out}/metrics.json"), snapshot(out, "**/*.tif")
     with no_network():
         run(command)
@@ -123,7 +121,8 @@ def test_a_map_gets_another_tilt_with_no_network_and_loses_nothing():
     with no_network():
         run("map town/images --model run --out map --probabilities --kwp-per-m2 0.2 --tilt 0")
     assert rows("map/installations.parquet") == [
-        row | {"score": None, "capacity_kwp": pytest.approx(row["area_m2"] * 0.2)} for row in before
+        row | {"score": None, "verdict": None, "capacity_kwp": pytest.approx(row["area_m2"] * 0.2)}
+        for row in before
     ]
     assert snapshot("map", "masks/*").items() > masks.items()
     assert Path("map/installations.geojson").read_text() == "mine"
@@ -166,8 +165,23 @@ def test_an_unfinished_run_resumes_from_its_checkpoint(shared_ray):
 def test_a_run_is_compared_anew(shared_ray):
     run(f"compare --run run {SCORED} --out new")
     then, now = (read(f"{out}/metrics.json")["methods"] for out in ("table", "new"))
-    assert list(now) == list(then)
+    assert list(now)[:6] == list(then)
     for method in ("GradCAM4", "GradCAM5"):
         assert now[method]["whole_image"]["iou"] == pytest.approx(
             then[method]["whole_image"]["iou"], abs=0.03
         )
+
+
+def test_a_table_with_filtered_rows_is_kept_until_it_is_overwritten():
+    before = snapshot("table")
+    assert "--overwrite" in pscnn(*f"compare --run run {SCORED} --out table".split(), code=2).stderr
+    assert snapshot("table") == before
+
+
+def test_a_map_is_summed_as_it_is_and_says_how_to_review_it():
+    frame = geopandas.read_parquet("map/installations.parquet")
+    geopandas.GeoSeries([frame.union_all().envelope], crs=frame.crs).to_file("all.gpkg")
+    found = totals("map", by="all.gpkg")
+    district = geopandas.read_file("map/districts.gpkg")
+    assert (district.installations[0], district.imagery_share[0]) == (found["installations"], 1)
+    assert "map into a new --out" in pscnn("review", "map", code=2).stderr

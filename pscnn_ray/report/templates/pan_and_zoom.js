@@ -16,6 +16,7 @@ function zoom(factor, at) {
 }
 
 map.addEventListener("wheel", (event) => {
+  if (!event.ctrlKey && !event.metaKey) return; // The plain wheel scrolls the page.
   event.preventDefault();
   zoom(event.deltaY < 0 ? 1.3 : 1 / 1.3, onMap(event));
 }, { passive: false });

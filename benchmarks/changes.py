@@ -1,0 +1,89 @@
+"""`pscnn changes` on a made-up earlier year: python benchmarks/changes.py DATA OUT [RUN]
+
+A mosaic of California's `val` is the later year. The earlier is the same with a third of the arrays
+painted out, moved by 1.5 m, darker, and compressed.
+"""
+
+import sys
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pyarrow.parquet as pq
+import rasterio
+import shapely
+from measure import CRS, GRID, read_split, show
+from rasterio.features import shapes
+
+from pscnn_ray import changes, map_images
+
+SHIFT = 3, 4
+"""Pixels down and across: 1.5 m."""
+
+
+def save(path: Path, pixels: np.ndarray) -> Path:
+    if not path.exists():
+        with rasterio.open(
+            path, "w", "GTiff", *pixels.shape[1::-1], 3, CRS, GRID, "uint8", tiled=True
+        ) as file:
+            file.write(pixels.transpose(2, 0, 1))
+    return path
+
+
+def outlines(path: Path) -> np.ndarray:
+    return shapely.from_wkb(pq.read_table(path)["geometry"])
+
+
+def touch(some: np.ndarray, others: np.ndarray, within_m: float = 0) -> np.ndarray:
+    return np.isin(np.arange(len(some)), shapely.STRtree(others).query(some, "dwithin", within_m)[0])
+
+
+def main(data: Path, out: Path, model: str = "ready") -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    images, masks = read_split(data / "california/val")
+    side = int(len(images) ** 0.5)
+    later, truth = (
+        np.vstack([np.hstack(a[n * side :][:side]) for n in range(side)]) for a in (images, masks)
+    )
+    count, numbered = cv2.connectedComponents(truth.view(np.uint8))
+    built = np.isin(
+        numbered, np.random.default_rng(0).permutation(np.arange(1, count))[: count // 3]
+    ).view(np.uint8)
+    earlier = cv2.inpaint(later, cv2.dilate(built, np.ones((5, 5), np.uint8)), 3, cv2.INPAINT_TELEA)
+    earlier = (0.85 * np.roll(earlier, SHIFT, (0, 1))).astype(np.uint8)
+    earlier = cv2.imdecode(
+        cv2.imencode(".jpg", earlier[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 75])[1], cv2.IMREAD_COLOR_RGB
+    )
+    for name, pixels in (("earlier", earlier), ("later", later)):
+        map_images(save(out / f"{name}.tif", pixels), model=model, out=out / name)
+    summary = changes(out / "earlier", out / "later", out=out / "changes")
+
+    new = np.array([shapely.geometry.shape(s) for s, _ in shapes(built, built > 0, 8, GRID)])
+    rows, kinds = (
+        outlines(out / "changes/changes.parquet"),
+        pq.read_table(out / "changes/changes.parquet")["change"].to_numpy(),
+    )
+    added, real = np.isin(kinds, ("new", "grown")), touch(rows, new)
+    before, after = (outlines(out / f"{name}/installations.parquet") for name in ("earlier", "later"))
+    appeared, vanished = after[~touch(after, before)], before[~touch(before, after)]
+    show(
+        shift_m=summary["shift_m"],
+        rows=len(rows),
+        **{kind: sums["count"] for kind, sums in summary["changes"].items()},
+    )
+    invented = np.sum(added & ~real) + np.sum(kinds == "removed")
+    show(
+        new_arrays=len(new),
+        mapped_at_all=touch(new, after).mean(),
+        found=touch(new, rows[added]).mean(),
+        invented_share_of_rows=invented / len(rows),
+        invented_share_of_changes=invented / (added.sum() + np.sum(kinds == "removed")),
+        subtraction_invents_of_rows=(np.sum(~touch(appeared, new)) + len(vanished))
+        / (len(after) + len(vanished)),
+        subtraction_invents_of_changes=(np.sum(~touch(appeared, new)) + len(vanished))
+        / (len(appeared) + len(vanished)),
+    )
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:])

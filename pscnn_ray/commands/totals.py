@@ -1,0 +1,138 @@
+"""`pscnn totals`: a finished map by district, by building, and against a register."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+from pscnn_ray import files
+from pscnn_ray.errors import counted
+from pscnn_ray.imagery.options import ImageOptions
+from pscnn_ray.imagery.vectors import file_of, read_polygons
+from pscnn_ray.labels.register import read_register
+from pscnn_ray.labels.verdicts import VERDICTS
+from pscnn_ray.mapping.inventory import require_place_for
+from pscnn_ray.mapping.options import MapOptions
+from pscnn_ray.mapping.placed import Inventory
+from pscnn_ray.mapping.sheets import Sheets
+from pscnn_ray.review.results import TOTALS_LEDGER, FinishedMap, require_map
+from pscnn_ray.runtime.cluster import Cluster
+from pscnn_ray.runtime.console import Console
+from pscnn_ray.store.output import Output, recorded
+from pscnn_ray.store.sheets import SUFFIXES
+from pscnn_ray.store.stages import Stage
+from pscnn_ray.store.versions import read_versioned, write_versioned
+
+_SHEETS = {
+    "districts": ["districts"],
+    "buildings": ["buildings", "on_no_building"],
+    "register": ["unregistered", "unfound"],
+}
+
+
+def totals(
+    folder: files.PathLike,
+    *,
+    by: files.PathLike | None = None,
+    buildings: files.PathLike | None = None,
+    register: files.PathLike | None = None,
+    min_score: float | None = None,
+    kwp_per_m2: float | None = None,
+    tilt: float | None = None,
+    formats: Iterable[str] = (),
+    out_crs: str | None = None,
+    crs: str | None = None,
+) -> dict[str, Any]:
+    """Return what `summary.json` holds, with what `districts`, `buildings` and `register` gave.
+
+    The assumptions that are given replace the map's, and its inventory is written again.
+    """
+    folder, console, crs = files.resolve(folder), Console(), ImageOptions(crs=crs).crs
+    named = {"districts": by, "buildings": buildings, "register": register}
+    paths = {name: files.resolve(path) for name, path in named.items() if path}
+    changes = {
+        "min_score": min_score,
+        "kwp_per_m2": kwp_per_m2,
+        "tilt": tilt,
+        "formats": tuple(sorted(set(formats))) or None,
+        "out_crs": out_crs,
+    }
+    summary = _brought_up_to_date(folder, {k: v for k, v in changes.items() if v is not None})
+    console.say(f"In all: {_amount(summary)}" + _interval(summary.get("estimate")))
+    if not paths:
+        return summary
+
+    inventory = Inventory.read(folder)
+    sheets, systems = Sheets(inventory), (crs, inventory.about.crs if inventory.about else inventory.crs)
+    work: dict[str, Callable[[], dict[str, Any]]] = {}
+    shapes = {}
+    with console.bar("Reading the layers"):
+        for name in (name for name in paths if name != "register"):
+            layer = read_polygons(paths[name], *systems)
+            shapes[name] = sheets.placed(paths[name], layer)
+            work[name] = partial(getattr(sheets, name), layer, shapes[name])
+        if "register" in paths:
+            layer, kwp = read_register(paths["register"], *systems)
+            points = sheets.placed(paths["register"], layer)
+            work["register"] = partial(sheets.register, layer, points, kwp, shapes.get("buildings"))
+
+    plan = recorded(folder, TOTALS_LEDGER)[1]
+    for name in work:
+        written = [f"{sheet}.{suffix}" for sheet in _SHEETS[name] for suffix in SUFFIXES]
+        plan[name] = Stage(recipe={"table": name}, files=[*written, f"{name}.json"])
+    output = Output(folder, "totals", plan, map(file_of, paths.values()), console.say, TOTALS_LEDGER)
+    with output.held():
+        for name, write in work.items():
+            with output.making(name), console.bar(f"Writing the {name}"):
+                summary[name] = write()
+                write_versioned(f"{folder}/{name}.json", summary[name])
+            console.say(_line(name, summary[name], folder))
+    return summary
+
+
+def _brought_up_to_date(folder: str, changes: dict[str, Any]) -> dict[str, Any]:
+    """With new assumptions, and with answers that were never saved."""
+    require_map(folder)
+    if (
+        not changes
+        and not files.exists(f"{folder}/{VERDICTS}")
+        and files.exists(f"{folder}/summary.json")
+    ):
+        return read_versioned(f"{folder}/summary.json")
+    finished = FinishedMap.open(folder)
+    if "min_score" in changes:
+        finished.require_candidates()
+    options = MapOptions(**finished.options.model_dump() | changes)
+    require_place_for(options, finished.about.sources)
+    with Cluster(None, folder, []) as cluster:
+        return finished.rewrite(options, cluster)
+
+
+def _amount(sums: dict[str, Any]) -> str:
+    count = counted(sums["installations"], "installation")
+    return f"{count}, {sums['area_m2']:,.0f} m², {sums['capacity_kwp']:,.0f} kWp"
+
+
+def _interval(estimate: dict[str, float] | None) -> str:
+    if not estimate:
+        return ", unchecked"
+    middle, low, high = (estimate[f"capacity{end}_kwp"] for end in ("", "_low", "_high"))
+    return f"; by the review {middle:,.0f} kWp are real (95%: {low:,.0f} to {high:,.0f})"
+
+
+def _line(name: str, found: dict[str, Any], folder: str) -> str:
+    if name == "districts":
+        rest = _amount(found["in_no_district"])
+        return f"{counted(found['districts'], 'district')} in {folder}/districts.csv. In none: {rest}"
+    if name == "buildings":
+        return (
+            f"{counted(found['with_panels'], 'building')} with panels in {folder}/buildings.csv. "
+            f"In on_no_building.csv: {_amount(found['on_no_building'])}"
+        )
+    fitted = found["fitted_kwp_per_m2"]
+    return (
+        f"Found {found['found']:,} of the {counted(found['on_imagery'], 'registered system')} "
+        f"on the imagery ({found['share_found']:.0%}); the rest are in {folder}/unfound.csv. "
+        "In unregistered.csv: "
+        + _amount(found["unregistered"])
+        + (f". The register fits --kwp-per-m2 {fitted:.3f}" if fitted else "")
+    )

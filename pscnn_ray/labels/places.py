@@ -1,0 +1,96 @@
+"""Reading labelled points and outlines."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from pscnn_ray.arrays import Array
+from pscnn_ray.errors import InputError
+from pscnn_ray.imagery.vectors import read_features
+from pscnn_ray.labels.table import (
+    LABEL_COLUMNS,
+    NO,
+    YES,
+    Table,
+    column_among,
+    require_few_enough,
+    word,
+    yes_or_no,
+)
+
+
+class Places(NamedTuple):
+    path: str
+    shapes: Array
+    """Points, and polygons."""
+    labels: list[bool]
+    wheres: list[str]
+    crs: str | None
+
+
+def places_of_vectors(path: str) -> Places:
+    geometries, columns, crs = read_features(path)
+    require_few_enough(path, len(geometries))
+    values: Sequence[Any] = [True] * len(geometries)
+    if (column := column_among(columns, LABEL_COLUMNS, path)) is not None:
+        values = [*columns.values()][column]
+    else:
+        _require_no_hidden_labels(path, columns)
+    shapes, labels, wheres = [], [], []
+    for n, (geometry, value) in enumerate(zip(geometries, values, strict=True), 1):
+        where = f"{path}, feature {n}"
+        label = yes_or_no(value, where)
+        if geometry is None or geometry.is_empty or shapely.get_dimensions(geometry) == 1:
+            raise InputError(f"{where}: is not a point or a polygon (remove it, or use its centroid)")
+        parts = shapely.get_parts(shapely.make_valid(geometry, method="structure")).tolist()
+        shapes += parts
+        labels += [label] * len(parts)
+        wheres += [where] * len(parts)
+    return Places(path, np.array(shapes, object), labels, wheres, crs)
+
+
+def places_of_table(table: Table) -> Places:
+    assert table.position
+    rows = list(table.cells(*table.position, *[] if table.label is None else [table.label]))
+    if table.label is None:
+        cells = [cells for _, cells in table.cells(*range(len(table.header)))]
+        _require_no_hidden_labels(
+            table.path, dict(zip(table.header, zip(*cells, strict=True), strict=False))
+        )
+    labels = [table.label is None or yes_or_no(cells[2], where) for where, cells in rows]
+    return Places(table.path, points_of(rows), labels, [where for where, _ in rows], None)
+
+
+def points_of(rows: Sequence[tuple[str, list[str]]]) -> Array:
+    places = [[number_in(cell, where) for cell in cells[:2]] for where, cells in rows]
+    return np.asarray(shapely.points(np.reshape(places, (-1, 2))))
+
+
+def _require_no_hidden_labels(path: str, columns: dict[str, Any]) -> None:
+    """With no labels, all are "panels". That would be wrong if they only went by another name."""
+    for name, values in columns.items():
+        words = {word(value).removesuffix(".0") for value in values if value is not None} - {""}
+        if (
+            words & YES
+            and words & NO
+            and word(name) not in ("id", "fid", "index")
+            and len(words - YES - NO) < 2
+        ):
+            raise InputError(
+                f'{path}: has no "label" column, but "{name}" holds yes and no (call it "label", '
+                "or add such a column with 1 for all)"
+            )
+
+
+def number_in(cell: str, where: str, meaning: str = "coordinate") -> float:
+    text = re.sub(r"[\s']", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
+    # With a decimal point or a decimal comma. One that grouped thousands would miss the imagery.
+    if not re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?", text):
+        raise InputError(
+            f'{where}: "{cell[:40]}" is not a {meaning} (write a plain number, such as 8.5417)'
+        )
+    return float(text.replace(",", "."))

@@ -1,0 +1,111 @@
+"""A total with a 95% interval, from a random sample of the candidates.
+
+It is priority sampling (Duffield, Lund and Thorup) of what the frozen scores get wrong. The candidates
+stand in a random order that favours large and doubtful ones. Those before the first unanswered one are
+a sample with known chances, wherever the user stops, so the estimate is unbiased.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pscnn_ray.arrays import Array
+
+Z = 1.96
+LEAST_DOUBT = 0.04
+"""Keeps one surprise among the sure candidates, or one wrong answer, from ruling the total."""
+FEWEST_CHECKS = 12
+
+
+class Sample(NamedTuple):
+    """Fixed when it is drawn. Later teaching changes none of it."""
+
+    expected: Array
+    """The chance that each candidate is real, by the scores of then."""
+    weight: Array
+    """0 for those that had an answer."""
+    rank: Array
+    """A uniform random number over the weight."""
+
+    @classmethod
+    def draw(cls, area_m2: Array, expected: Array, given: Array, rng: np.random.Generator) -> Self:
+        doubt = np.maximum(np.sqrt(expected * (1 - expected)), LEAST_DOUBT)
+        weight = np.where(given == "", area_m2 * doubt, 0)
+        rank = np.divide(
+            1 - rng.random(len(weight)), weight, out=np.zeros(len(weight)), where=weight > 0
+        )
+        return cls(expected, weight, rank)
+
+    def waiting(self, given: Array) -> Array:
+        """The unanswered candidates, in the order in which they must be asked."""
+        unanswered = np.flatnonzero(given == "")
+        return np.asarray(unanswered[np.argsort(self.rank[unanswered], kind="stable")])
+
+    def reach(self, given: Array) -> float:
+        return float(self.rank[(given == "") & (self.weight > 0)].min(initial=np.inf))
+
+    def size(self, given: Array) -> int:
+        return int(np.sum((self.rank < self.reach(given)) & (self.weight > 0)))
+
+
+class Terms(NamedTuple):
+    """Each candidate's part in an estimate. Any group's estimate follows from its own."""
+
+    low: Array
+    high: Array
+    """Estimates of its being real, with "not sure" taken as no, and as yes."""
+    variance_low: Array
+    variance_high: Array
+    variance_expected: Array
+    """What the scores foretell. A sample that has met no surprise yet has no variance of its own."""
+    certain: Array
+    possible: Array
+
+    @classmethod
+    def of(cls, given: Array, sample: Sample | None) -> Self | None:
+        """`None` until there are enough checks, or every candidate is answered."""
+        certain, possible = (given == "yes").astype(float), (given != "no").astype(float)
+        if (given != "").all():
+            none = np.zeros(len(given))
+            return cls(certain, possible, none, none, none, certain, possible)
+        if sample is None or sample.size(given) < FEWEST_CHECKS:
+            return None
+        reach, drawn_from = sample.reach(given), sample.weight > 0
+        chance = np.ones(len(given))
+        chance[drawn_from] = np.minimum(1, sample.weight[drawn_from] * reach)
+        inside, p = sample.rank < reach, sample.expected
+        low, high = (inside * (real - p) / chance for real in (certain, possible))
+        variances = (1 - chance) * low**2, (1 - chance) * high**2, (1 / chance - 1) * p * (1 - p)
+        return cls(p + low, p + high, *variances, certain, possible)
+
+    def intervals(self, values: Array, groups: Array, count: int) -> Array:
+        """The estimate, its low and its high end, for the sum of `values` in each of `count` groups."""
+        low, high, certain, possible = (
+            np.bincount(groups, values * term, count)
+            for term in (self.low, self.high, self.certain, self.possible)
+        )
+        below, above, foretold = (
+            Z * np.sqrt(np.bincount(groups, values**2 * term, count))
+            for term in (self.variance_low, self.variance_high, self.variance_expected)
+        )
+        ends = [(low + high) / 2, low - np.maximum(below, foretold), high + np.maximum(above, foretold)]
+        return np.asarray(np.clip(ends, certain, possible))
+
+    def by_group(self, area_m2: Array, kwp_per_m2: float, groups: Array, count: int) -> dict[str, Array]:
+        area, number = (
+            self.intervals(values, groups, count) for values in (area_m2, np.ones(len(area_m2)))
+        )
+        return {
+            name.format(end): values
+            for name, ends in (
+                ("area{}_m2", area),
+                ("capacity{}_kwp", area * kwp_per_m2),
+                ("installations{}", number),
+            )
+            for end, values in zip(("", "_low", "_high"), ends, strict=True)
+        }
+
+    def with_certain(self, count: int) -> Self:
+        """With so many more that are known to be real."""
+        known = (1, 1, 0, 0, 0, 1, 1)
+        return type(self)(*(np.r_[term, np.full(count, x)] for term, x in zip(self, known, strict=True)))

@@ -1,0 +1,188 @@
+"""Parts of work, streamed through Ray Data's actors: one pool on the GPUs, and one on the CPUs."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing, suppress
+from typing import Any, cast
+
+import pyarrow as pa
+
+from pscnn_ray.errors import InputError, PassingError, explained
+from pscnn_ray.runtime.resources import CPU_MACHINE, Capacity, Request
+from pscnn_ray.runtime.tasks import RETRIES, Setup
+from pscnn_ray.runtime.waiting import POLL_S, Waiting
+from pscnn_ray.store.tables import Row
+
+Make = Callable[[Request], Callable[[Row], object]]
+Fault = InputError | PassingError
+Outcomes = Generator[Fault | None, None, None]
+"""One for each part."""
+_FAULTS: dict[str, type[Fault]] = {"input": InputError, "passing": PassingError}
+DECLINING_S = 2
+"""An actor that can't start waits, so that it takes few parts from those that can."""
+MOST_DECLINED = 16
+"""In a row, for each actor. Then none of them can start."""
+
+
+def attempt(work: Callable[[Row], object], part: Row) -> Fault | None:
+    try:
+        work(part)
+    except Exception as error:
+        if (fault := explained(error)) is None:
+            raise
+        return fault
+    return None
+
+
+class _Claims:
+    """Two pools go through the parts from opposite ends. Each part is the first one's that asks."""
+
+    def __init__(self) -> None:
+        self.owners: dict[int, bool] = {}
+
+    def claim(self, place: int, on_gpu: bool) -> bool:
+        return self.owners.setdefault(place, on_gpu) == on_gpu
+
+
+class _Actor:
+    """Errors come back as rows, as Ray Data would bury them in its own, or end the whole job."""
+
+    def __init__(self, make: Make, setup: Setup, claims: Any) -> None:
+        self.make, self.setup, self.claims = make, setup, claims
+        self.work: Callable[[Row], object] | None = None
+
+    def __call__(self, parts: pa.Table) -> Row:
+        places = parts["place"].to_pylist()
+        outcomes, errors = zip(
+            *map(self._do, places, parts.drop_columns("place").to_pylist()), strict=True
+        )
+        return {"place": places, "outcome": list(outcomes), "error": list(errors)}
+
+    def _do(self, place: int, part: Row) -> tuple[str, str]:
+        import ray
+
+        if self.work is None:
+            try:
+                self.setup()
+                self.work = self.make(self.setup.request)
+            except InputError as error:
+                return "input", str(error)
+            except Exception as error:
+                time.sleep(DECLINING_S)
+                return "declined", str(explained(error) or repr(error))
+        if self.claims and not ray.get(self.claims.claim.remote(place, bool(self.setup.request.gpus))):
+            return "taken", ""
+        fault = attempt(self.work, part)
+        return "done" if fault is None else "input" if isinstance(fault, InputError) else "passing", str(
+            fault
+        )
+
+
+def through_actors(
+    make: Make,
+    parts: Sequence[Row],
+    capacity: Capacity,
+    requests: Sequence[Request],
+    say: Callable[[str], None],
+) -> Outcomes:
+    """Parts that an actor declined are handed out again."""
+    todo, declined = dict(enumerate(parts)), 0
+    waiting = Waiting(requests[-1], say)
+    waiting.for_room(1)
+    while todo:
+        with closing(_one_round(make, dict(todo), capacity, requests, waiting)) as rows:
+            for row in rows:
+                if row["outcome"] == "declined":
+                    if (declined := declined + 1) >= MOST_DECLINED * min(
+                        len(todo), sum(r.workers for r in requests)
+                    ):
+                        raise PassingError(f"no worker can start: {row['error']} (see ray.log)")
+                elif row["outcome"] != "taken" and todo.pop(row["place"], None) is not None:
+                    declined = 0
+                    yield _FAULTS[row["outcome"]](row["error"]) if row["outcome"] in _FAULTS else None
+                if not todo:  # The other pool may still be waiting for its machines.
+                    return
+
+
+def _one_round(
+    make: Make, parts: dict[int, Row], capacity: Capacity, requests: Sequence[Request], waiting: Waiting
+) -> Generator[Row, None, None]:
+    import ray
+
+    # On the driver's machine, as a worker's may be taken away.
+    here: Any = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(
+        ray.get_runtime_context().get_node_id(), False
+    )
+    claims = ray.remote(num_cpus=0, scheduling_strategy=here)(_Claims).remote() if requests[1:] else None
+    rows = [part | {"place": place} for place, part in parts.items()]
+    datasets = [
+        _dataset(make, rows[:: 1 - 2 * n], capacity, request, claims)
+        for n, request in enumerate(requests)
+    ]
+    arrived: queue.SimpleQueue[Row | Exception | None] = queue.SimpleQueue()
+
+    def stream(dataset: Any) -> None:
+        try:
+            for batch in dataset.iter_batches(
+                batch_size=None, prefetch_batches=0, batch_format="pyarrow"
+            ):
+                for row in cast(pa.Table, batch).to_pylist():
+                    arrived.put(row)
+        except Exception as error:
+            arrived.put(error)
+        arrived.put(None)
+
+    threads = [threading.Thread(target=stream, args=(dataset,), daemon=True) for dataset in datasets]
+    for thread in threads:
+        thread.start()
+    try:
+        running = len(threads)
+        while running:
+            try:
+                item = arrived.get(timeout=POLL_S)
+            except queue.Empty:
+                waiting.watch()
+                continue
+            if isinstance(item, Exception):
+                raise item
+            if item is None:
+                running -= 1
+            else:
+                yield item
+    finally:
+        # Here, as Ray Data hangs if it is left to stop after Ray has.
+        for dataset, thread in zip(datasets, threads, strict=True):
+            while thread.is_alive():
+                with suppress(Exception):
+                    dataset._current_executor.shutdown(force=True)
+                thread.join(0.1)
+
+
+def _dataset(make: Make, rows: Sequence[Row], capacity: Capacity, request: Request, claims: Any) -> Any:
+    import ray.data
+
+    dataset = ray.data.from_arrow(pa.Table.from_pylist(rows), override_num_blocks=len(rows))
+    context = dataset.context  # Its own copy, so a caller's data sets keep their settings.
+    context.enable_progress_bars = context.print_on_execution_start = False
+    context.wait_for_min_actors_s = -1
+    # Budgeting takes a fiftieth of a core, and only a pool that grows has a use for it.
+    context.op_resource_reservation_enabled = capacity.machines > 1
+    most = min(request.workers, len(rows))
+    return dataset.map_batches(
+        _Actor,
+        fn_constructor_args=(make, Setup(request), claims),
+        batch_size=1,
+        batch_format="pyarrow",
+        max_restarts=RETRIES,
+        max_task_retries=RETRIES,
+        compute=ray.data.ActorPoolStrategy(
+            min_size=most if capacity.machines == 1 else 1,
+            max_size=most,
+            max_tasks_in_flight_per_actor=2,
+        ),
+        num_cpus=request.cpus,
+        num_gpus=request.gpus,
+        resources={CPU_MACHINE: 0.001} if capacity.marked and not request.gpus else None,
+    )
