@@ -39,7 +39,7 @@ def main(data: Path, out: Path, names: list[str]) -> None:
             return ["--images", data / split / "images", "--truth", data / split / "masks", "--gsd", GSD]
 
         for split, precision in (("val", "auto"), ("test", "auto"), ("test", "float32")):
-            if precision == "auto" or name.startswith("seed"):
+            if preset == "default" and (precision == "auto" or name.startswith("seed")):
                 scores = out / f"{name}-{split}-{precision}"
                 pscnn(
                     "evaluate", "--model", run, *truth(split), "--precision", precision, "--out", scores

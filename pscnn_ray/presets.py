@@ -6,11 +6,13 @@ _PAPER: dict[str, Any] = {
     "start": "scratch",
     "resolution_m": 0.075,
     "classifier.backbone": "vgg16",
-    "classifier.weights": "torchvision/vgg16",
+    "classifier.weights": "timm/vgg16.tv_in1k",
     "classifier.frozen_stages": 0,
     "classifier.head": "flatten",
     "classifier.optimiser": "rmsprop",
     "classifier.rate": 1e-4,
+    "classifier.warmup_steps": 40,
+    "classifier.keep": "agreeing",
     "classifier.batch": 16,
     "classifier.steps_per_epoch": None,
     "classifier.augment": False,
@@ -26,6 +28,7 @@ _PAPER: dict[str, Any] = {
     "mapper.loss": "weighted",
     "mapper.optimiser": "rmsprop",
     "mapper.rate": 1e-3,
+    "mapper.warmup_steps": 100,
     "mapper.decay": 0.8,
     "mapper.batch": 15,
     "mapper.steps_per_epoch": None,
@@ -48,17 +51,18 @@ _PAPER: dict[str, Any] = {
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": _PAPER,
-    # With the default's classifier: trained the paper's way, a ResNet gives Grad-CAM little but noise.
-    "paper-small": {key: value for key, value in _PAPER.items() if not key.startswith("classifier.")}
+    "paper-small": _PAPER
     | {
         "resolution_m": 0.15,
-        "mining.layers": ("layer3",),
-        "mapper.width": 8,
-        "mapper.steps_per_epoch": 120,
-        "mapper.decay_epochs": 2,
-        "mapper.warmup_epochs": 2,
-        "mapper.rounds": 2,
-        "mapping.threshold": 0.8,  # So short a training leaves most of a roof above one half.
+        "classifier.frozen_stages": 2,
+        "classifier.steps_per_epoch": 20,
+        "classifier.epochs": 6,
+        "mining.most_tiles": 2000,
+        "mapper.width": 16,
+        "mapper.steps_per_epoch": 40,
+        "mapper.decay_epochs": 3,
+        "mapper.warmup_epochs": 30,
+        "mapper.rounds": 4,
     },
     # The default recipe with nothing to download, for the synthetic town.
     "demo": {

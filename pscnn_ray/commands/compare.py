@@ -14,8 +14,10 @@ from pscnn_ray.commands.evaluate import (
     without_rejected,
 )
 from pscnn_ray.commands.map import make_map, survey_images
-from pscnn_ray.evaluation.scored import BASELINES
+from pscnn_ray.config import Device, device_for
+from pscnn_ray.evaluation.scored import BASELINES, BY_OTSU, UNETS, USES
 from pscnn_ray.evaluation.scoring import score
+from pscnn_ray.evaluation.unets import alone, cut_by_otsu
 from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.mapping.model import load_model
 from pscnn_ray.mapping.options import MapOptions
@@ -42,16 +44,14 @@ def compare(
     strict: bool = False,
     overwrite: bool = False,
     address: str | None = None,
+    device: Device = "auto",
 ) -> dict[str, Any]:
     """Rebuild the paper's Table 1 from a run, and return what `metrics.json` holds."""
     reading = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
     paths, truth, out = files.resolve_all(images), files.resolve(truth), files.resolve(out)
     trained = Run.open(files.resolve(run))
-    models = {
-        "PS-CNNLC": load_model(trained.folder),
-        "PS-CNN": load_model(trained / "model_before_correction"),
-    }
-    with Cluster(address, out, [trained.folder, truth, *paths]) as cluster:
+    models = {name: alone(load_model(trained / folder)) for name, folder in UNETS.items()}
+    with Cluster(address, out, [trained.folder, truth, *paths], device_for(device)) as cluster:
         survey = survey_images(cluster, paths, reading, models["PS-CNNLC"], strict)
         cases, options = cases_of(survey, truth), MapOptions(probabilities=True)
         stages: Stages = {}
@@ -61,7 +61,7 @@ def compare(
             recipe=stages["methods/PS-CNNLC/masks"].recipe,
             files=[
                 f"methods/{m}/{kind}/{c.name}.tif"
-                for m in BASELINES
+                for m in (*BASELINES, *BY_OTSU)
                 for kind in ("masks", "probabilities")
                 for c in cases
             ],
@@ -72,7 +72,8 @@ def compare(
             *inputs_of(survey, cases, truth),
         ]
         output = Output(out, "compare", stages | SCORES, inputs, cluster.console.say)
-        with output.held(overwrite, Version1.of_map("compare", survey, models["PS-CNNLC"].version_1)):
+        # Format version 1 filtered the U-Nets' rows, so none of its tables is this one.
+        with output.held(overwrite, Version1.of_map("compare", survey, "filtered")):
             output.discard(SCORES)
             for name, model in models.items():
                 summary = make_map(cluster, output, survey, model, options, strict, f"methods/{name}/")
@@ -83,13 +84,14 @@ def compare(
 
                 with output.making("baselines"):
                     map_baselines(cluster, trained, cases, f"{out}/methods")
+                    cluster.each("Cutting by Otsu", cut_by_otsu, cases, f"{out}/methods")
             methods = {}
-            for name in (*BASELINES, *reversed(models)):
+            for name in USES:
                 methods[name] = score(cluster, f"{out}/methods/{name}", cases)
-                cluster.console.say(f"{name + ':':12}{line(methods[name])}")
-            metrics = {"methods": {n: s.total.scores() for n, s in methods.items()}} | extent(
-                cases, summary
-            )
+                cluster.console.say(f"{name + ':':17}{line(methods[name])}")
+            metrics = {
+                "methods": {n: s.total.scores() | {"uses": USES[n]} for n, s in methods.items()}
+            } | extent(cases, summary)
             with output.making("scores"):
                 write_scores_report(f"{out}/report.html", methods, cases, summary)
                 write_versioned(f"{out}/metrics.json", metrics)

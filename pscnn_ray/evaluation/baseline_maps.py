@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import torch
 from more_itertools import chunked
-from rasterio.windows import Window
 from torch import Tensor
 
 from pscnn_ray import files
@@ -17,7 +16,7 @@ from pscnn_ray.evaluation.scored import BASELINES, Case
 from pscnn_ray.imagery.cog import write_cog
 from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.windows import centred, filled, partition
+from pscnn_ray.imagery.windows import covering
 from pscnn_ray.method.activation import activation_maps
 from pscnn_ray.method.pseudo_labels import otsu_cut
 from pscnn_ray.networks.backbones import CHANNELS, STRIDE_8_STAGES
@@ -113,7 +112,7 @@ class Baselines:
             name, (source, whole) = image["name"], tables.tile_of(image)
             pixels, missing = read_window(source, whole)
             masks, probabilities = np.zeros((2, len(BASELINES), *missing.shape), np.uint8)
-            for windows in chunked(_cover(whole, self.run.tiling.size_in(source)), 128):
+            for windows in chunked(covering(whole, self.run.tiling.size_in(source)), 128):
                 places = [window.toslices() for window in windows]
                 tiles = np.stack([self.run.tiling.fit(pixels[place], source) for place in places])
                 positive = self.classify(tiles) >= 0
@@ -140,13 +139,3 @@ class Baselines:
                 write_cog(
                     f"{self.out}/{baseline}/masks/{name}.tif", source.grid, [(whole, mask)], IGNORED
                 )
-
-
-def _cover(whole: Window, size: tuple[int, int]) -> list[Window]:
-    """Tiles along the edges, then the centred ones over them: those that the paper's scores look at."""
-    width, height = whole.width, whole.height
-    every = (filled(window, *size) for window in partition(width, height, *size))
-    edges = [
-        w for w in every if not (0 < w.col_off < width - w.width and 0 < w.row_off < height - w.height)
-    ]
-    return [*edges, *centred(width, height, *size)]

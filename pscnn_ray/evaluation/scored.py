@@ -9,6 +9,18 @@ from pscnn_ray.evaluation.truth import Truth
 from pscnn_ray.imagery.gdal import opened
 
 BASELINES = ("DeepSolar", "HWSL-style", "GradCAM4", "GradCAM5")
+UNETS = {"PS-CNN": "model_before_correction", "PS-CNNLC": "model"}
+BY_OTSU = {f"{name} (Otsu)": name for name in UNETS}
+USES = {
+    "DeepSolar": "The classifier, and a branch on it",
+    "HWSL-style": "The classifier's gradients, cut by Otsu",
+    "GradCAM4": "The classifier's fourth stage, cut by Otsu",
+    "GradCAM5": "The classifier's fifth stage, cut by Otsu",
+    "PS-CNN": "The U-Net alone, before any correction",
+    "PS-CNNLC": "The U-Net alone, after the corrections",
+    **dict.fromkeys(BY_OTSU, "The same, cut by Otsu in every tile"),
+}
+"""The rows of Table 1. None has a proposal network, a verifier, or a cut on size or confidence."""
 
 
 class Case(NamedTuple):

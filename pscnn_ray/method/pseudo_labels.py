@@ -25,3 +25,11 @@ def pseudo_label(activation: Array, doubt: float = 1.0) -> Array:
         label[activation > doubt * cut] = IGNORED
         label[activation > cut] = PANEL
     return label
+
+
+def share_within(fine: Array, coarse: Array) -> float:
+    """The mean share of one layer's pseudo labels that lies in a deeper layer's."""
+    labels = (
+        (pseudo_label(a) == PANEL, pseudo_label(b) == PANEL) for a, b in zip(fine, coarse, strict=True)
+    )
+    return float(np.mean([(own & deeper).sum() / max(1, own.sum()) for own, deeper in labels]))

@@ -31,8 +31,10 @@ class Classifier(nn.Module):
                 nn.ReLU(),
                 nn.Linear(256, 2),
             )
+            # Small, or their random part outweighs what they learn, and Grad-CAM follows that.
             for layer in self.head[2::2]:
-                nn.init.kaiming_normal_(layer.get_parameter("weight"), nonlinearity="relu")
+                nn.init.normal_(layer.get_parameter("weight"), std=0.01)
+                nn.init.zeros_(layer.get_parameter("bias"))
 
     def forward(self, pixels: Tensor) -> Tensor:
         # The sigmoid of this difference is the softmax of the two scores.

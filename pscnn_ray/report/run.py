@@ -3,18 +3,21 @@
 import heapq
 import os
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import cv2
 import numpy as np
+from more_itertools import map_reduce
 
+from pscnn_ray import files
 from pscnn_ray.arrays import PANEL, Array
 from pscnn_ray.config import describe
 from pscnn_ray.method.correction import Decision
 from pscnn_ray.report.page import chart, outlined, picture, write_page
 from pscnn_ray.store import tables
 from pscnn_ray.store.model import UNET
-from pscnn_ray.store.run import Run
+from pscnn_ray.store.run import LAYER_MAPS, Run
 from pscnn_ray.store.tables import Row, image_of, tile_of
 
 SHOWN = 16
@@ -60,6 +63,7 @@ def write_run_report(run: Run, done: Callable[[str], bool], warnings: Sequence[s
             for row in disputed
         ],
         mined=[{"score": row["score"], "picture": _shown(run, row, image_of(row))} for row in mined],
+        layer_maps=_layer_maps(run),
         rounds=rounds,
         followed=[_follow(run, row, rounds) for row in _evenly(positives, FOLLOWED)],
         charts=_charts(found),
@@ -80,6 +84,20 @@ def _shown(run: Run, row: Row, label: Array | None = None) -> str:
     return outlined(run.tiling.read([tile_of(row)])[0], (ring + 0.5 for ring in rings))
 
 
+def _heat(row: Row) -> str:
+    heat = cv2.applyColorMap(image_of(row, "activation"), cv2.COLORMAP_VIRIDIS)
+    return picture(cv2.cvtColor(cv2.resize(heat, (192, 192)), cv2.COLOR_BGR2RGB))
+
+
+def _layer_maps(run: Run) -> list[list[tuple[str, str]]]:
+    """The paper's Figure 2. Format version 1 kept none."""
+    rows = tables.read(run / LAYER_MAPS) if files.exists(run / LAYER_MAPS) else ()
+    return [
+        [("Tile", _shown(run, own[0])), *((row["layer"], _heat(row)) for row in own)]
+        for own in map_reduce(rows, itemgetter("id")).values()
+    ]
+
+
 def _follow(run: Run, row: Row, rounds: Sequence[int]) -> list[tuple[str, str]]:
     """One tile from its activation map to its last label: captions and pictures."""
 
@@ -87,10 +105,9 @@ def _follow(run: Run, row: Row, rounds: Sequence[int]) -> list[tuple[str, str]]:
         part = f"{run.labels_after(round_number)}/{os.path.basename(row['part'])}"
         return next(other for other in tables.read(part) if other["id"] == row["id"])
 
-    heat = cv2.applyColorMap(image_of(after(0), "activation"), cv2.COLORMAP_INFERNO)
     steps = [
         ("Tile", _shown(run, row)),
-        ("Activation", picture(cv2.cvtColor(cv2.resize(heat, (192, 192)), cv2.COLOR_BGR2RGB))),
+        ("Activation", _heat(after(0))),
         ("Pseudo label", _shown(run, row, image_of(row))),
     ]
     for number, corrected in zip(rounds, map(after, rounds), strict=True):

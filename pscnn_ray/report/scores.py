@@ -8,7 +8,7 @@ import numpy as np
 from rasterio.windows import Window
 
 from pscnn_ray.arrays import IGNORED, PANEL, Array, resize
-from pscnn_ray.evaluation.scored import Case, Scored
+from pscnn_ray.evaluation.scored import USES, Case, Scored
 from pscnn_ray.evaluation.scores import Counts, curves
 from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.windows import grown
@@ -59,6 +59,7 @@ def write_scores_report(
         synthetic=summary["synthetic"],
         warnings=[*summary["warnings"], *(entry["reason"] for entry in summary["rejected_files"])],
         images=len(cases),
+        uses={name: USES[name] for name in methods if name in USES},
         scores={name: scored.total.scores() for name, scored in methods.items()},
         charts={
             "ROC, on tiles with panels": roc.uri,
@@ -66,7 +67,9 @@ def write_scores_report(
         },
         groups={
             title: [(case.name, _strip(case, methods)) for case in group]
-            for title, group in examples(cases, [*methods.values()][-1].counts).items()
+            for title, group in examples(
+                cases, methods.get("PS-CNNLC", [*methods.values()][-1]).counts
+            ).items()
         },
     )
 

@@ -1,7 +1,10 @@
 """Learn to tell tiles with panels from tiles without, from the yes/no labels alone."""
 
+import copy
 import math
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +12,13 @@ from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from pscnn_ray import files
-from pscnn_ray.arrays import Array
-from pscnn_ray.networks.devices import to_pixels
+from pscnn_ray.arrays import Array, to_bytes
+from pscnn_ray.config import LAYERS
+from pscnn_ray.imagery.tiles import Tile
+from pscnn_ray.method.activation import activation_maps
+from pscnn_ray.method.pseudo_labels import share_within
+from pscnn_ray.networks.classifier import Classifier
+from pscnn_ray.networks.devices import Batched, to_pixels
 from pscnn_ray.networks.patch_classifier import tile_logits
 from pscnn_ray.networks.quantise import agreeing, agreement_with_float32, to_int8
 from pscnn_ray.runtime.console import Report
@@ -18,13 +26,14 @@ from pscnn_ray.runtime.ddp import Rank
 from pscnn_ray.runtime.prefetch import ahead
 from pscnn_ray.store import tables, weights
 from pscnn_ray.store.networks import load_classifier
-from pscnn_ray.store.run import LABELLED_TILES, Findings, Run
+from pscnn_ray.store.run import LABELLED_TILES, LAYER_MAPS, Findings, Run
 from pscnn_ray.training.feed import balanced_batches
 from pscnn_ray.training.learner import Learner
 
 CHECKPOINT_STEPS = 100
 MIN_AGREEMENT = 0.95
 CHECKED_TILES = 256
+JUDGED_TILES, SHOWN_TILES = 64, 6
 
 
 def train_classifier(run: Run, rank: Rank, report: Report) -> Findings:
@@ -37,14 +46,17 @@ def train_classifier(run: Run, rank: Rank, report: Report) -> Findings:
     steps = settings.steps_per_epoch or math.ceil(count / settings.batch)
     learner = Learner(rank.parallel(classifier), settings, steps, settings.epochs, report=report)
     losses: list[float] = []
+    best: dict[str, Any] = {}
     if state := rank.resume():
         classifier.load_state_dict(state["network"])
         learner.load_state_dict(state["learner"])
-        losses = state["losses"]
+        losses, best = state["losses"], state.get("best", {})
 
+    judged = _positives(run, JUDGED_TILES)
     rng = np.random.default_rng([config.seed, rank.index, len(losses)])
     batches_of = partial(balanced_batches, run / LABELLED_TILES, run.tiling)
-    batches = batches_of(rank.share_of(settings.batch), rng, settings.augment, rank.index, rank.count)
+    (size,) = rank.share_of(settings.batch)
+    batches = batches_of(size, rng, settings.augment, rank.index, rank.count)
     while len(losses) < settings.epochs:
         total = 0.0
         for tiles, labels in ahead(batches, steps):
@@ -53,19 +65,68 @@ def train_classifier(run: Run, rank: Rank, report: Report) -> Findings:
             )
             total += learner.step(to_pixels(tiles, rank.device), loss)
         losses.append(total / steps)
+        if settings.keep == "agreeing" and rank.leads:
+            share = share_within(*_gradcams(run, classifier, judged, LAYERS[settings.backbone][3:]))
+            if share >= best.get("agreement", 0):
+                best = {
+                    "agreement": share,
+                    "epoch": len(losses),
+                    "network": copy.deepcopy(classifier.state_dict()),
+                }
         if learner.steps % CHECKPOINT_STEPS < steps or len(losses) == settings.epochs:
             rank.checkpoint(
-                {"network": classifier.state_dict(), "learner": learner.state_dict(), "losses": losses}
+                {
+                    "network": classifier.state_dict(),
+                    "learner": learner.state_dict(),
+                    "losses": losses,
+                    "best": best,
+                }
             )
 
     if not rank.leads:
         return {}
     tiles, _ = next(batches_of(min(count, CHECKED_TILES), rng, True))
     line = f"Classifier: loss fell from {losses[0]:.3f} to {losses[-1]:.3f}"
+    if best:
+        classifier.load_state_dict(best["network"])
+        line += f"; kept epoch {best['epoch']}, whose layers agree {best['agreement']:.0%}"
+    _write_layer_maps(run, classifier, judged[:SHOWN_TILES])
     return save_for_mining(run, "classifier", classifier.eval(), tiles) | {
         "losses": losses,
         "line": line,
     }
+
+
+def _positives(run: Run, count: int) -> list[Tile]:
+    rows = [
+        row for row in tables.read(run / LABELLED_TILES) if row["label"] and tables.is_for_training(row)
+    ]
+    return [tables.tile_of(rows[n]) for n in np.random.default_rng(0).permutation(len(rows))[:count]]
+
+
+def _gradcams(run: Run, classifier: Classifier, tiles: list[Tile], layers: Sequence[str]) -> list[Array]:
+    device, pixels, was_training = (
+        next(classifier.parameters()).device,
+        run.tiling.read(tiles),
+        classifier.training,
+    )
+    each = (
+        partial(activation_maps, classifier.eval(), layers=[layer], method="gradcam") for layer in layers
+    )
+    maps = [Batched(gradcam, device)(pixels) for gradcam in each]
+    classifier.train(was_training)
+    return maps
+
+
+def _write_layer_maps(run: Run, classifier: Classifier, tiles: list[Tile]) -> None:
+    """For the report: the paper's Figure 2."""
+    layers, side = LAYERS[run.config.classifier.backbone][2:], run.tiling.side
+    rows = [
+        tables.tile_row(tile, layer=layer, height=side, width=side, activation=to_bytes(own).tobytes())
+        for layer, maps in zip(layers, _gradcams(run, classifier, tiles, layers), strict=True)
+        for tile, own in zip(tiles, maps, strict=True)
+    ]
+    tables.write(run / LAYER_MAPS, rows, tables.LAYER_MAPS)
 
 
 def tiles_to_learn_from(run: Run) -> int:

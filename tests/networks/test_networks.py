@@ -7,7 +7,7 @@ from pscnn_ray import Config
 from pscnn_ray.evaluation.baselines import DeepSolar, hwsl, low_rank_residual
 from pscnn_ray.networks import devices
 from pscnn_ray.networks.classifier import Classifier
-from pscnn_ray.networks.devices import Batched, checked_dtype
+from pscnn_ray.networks.devices import Batched
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.networks.proposal import ProposalNetwork, calibrate
 from pscnn_ray.networks.quantise import agreeing, agreement_with_float32, to_int8
@@ -51,7 +51,7 @@ def test_the_paper_preset_has_the_published_figures():
         800,
         40,
     )
-    rates = [learning_rate(mapper, epoch * 7, 7, 840) for epoch in (0, 19, 20, 40)]
+    rates = [learning_rate(mapper, epoch * 100, 100, 84_000) for epoch in (1, 19, 20, 40)]
     assert rates == pytest.approx([1e-3, 1e-3, 8e-4, 6.4e-4])
     unet = build_unet(mapper.architecture, "vgg16", mapper.width)
     assert [block[0].out_channels for block in unet.down] == [64, 128, 256, 512, 1024]
@@ -134,5 +134,5 @@ def test_the_int8_unet_follows_float32_at_sizes_it_was_not_exported_with(shape):
 
 def test_a_check_of_bfloat16_does_not_cover_float16(monkeypatch):
     monkeypatch.setattr(devices, "fast_dtype", lambda device: torch.float16)
-    assert checked_dtype(CPU, ["int8", "bfloat16"]) == torch.float32
-    assert checked_dtype(CPU, ["float16"]) == torch.float16
+    assert Batched.checked(abs, CPU, ["int8", "bfloat16"], ()).dtype == torch.float32
+    assert Batched.checked(abs, CPU, ["float16"], ()).dtype == torch.float16
