@@ -56,7 +56,8 @@ class Terms(NamedTuple):
     """Estimates of its being real, with "not sure" taken as no, and as yes."""
     variance_low: Array
     variance_high: Array
-    variance_expected: Array
+    foretold_low: Array
+    foretold_high: Array
     """What the scores foretell. A sample that has met no surprise yet has no variance of its own."""
     certain: Array
     possible: Array
@@ -67,7 +68,7 @@ class Terms(NamedTuple):
         certain, possible = (given == "yes").astype(float), (given != "no").astype(float)
         if (given != "").all():
             none = np.zeros(len(given))
-            return cls(certain, possible, none, none, none, certain, possible)
+            return cls(certain, possible, none, none, none, none, certain, possible)
         if sample is None or sample.size(given) < FEWEST_CHECKS:
             return None
         reach, drawn_from = sample.reach(given), sample.weight > 0
@@ -75,7 +76,11 @@ class Terms(NamedTuple):
         chance[drawn_from] = np.minimum(1, sample.weight[drawn_from] * reach)
         inside, p = sample.rank < reach, sample.expected
         low, high = (inside * (real - p) / chance for real in (certain, possible))
-        variances = (1 - chance) * low**2, (1 - chance) * high**2, (1 / chance - 1) * p * (1 - p)
+        checked = inside & drawn_from
+        foretold_low, foretold_high = (
+            (1 / chance - 1) * _squared_error(p, real, checked) for real in (certain, possible)
+        )
+        variances = (1 - chance) * low**2, (1 - chance) * high**2, foretold_low, foretold_high
         return cls(p + low, p + high, *variances, certain, possible)
 
     def intervals(self, values: Array, groups: Array, count: int) -> Array:
@@ -84,12 +89,14 @@ class Terms(NamedTuple):
             np.bincount(groups, values * term, count)
             for term in (self.low, self.high, self.certain, self.possible)
         )
-        below, above, foretold = (
-            Z * np.sqrt(np.bincount(groups, values**2 * term, count))
-            for term in (self.variance_low, self.variance_high, self.variance_expected)
+        below, above = (
+            Z * np.sqrt(np.max([np.bincount(groups, values**2 * term, count) for term in terms], 0))
+            for terms in (
+                (self.variance_low, self.foretold_low),
+                (self.variance_high, self.foretold_high),
+            )
         )
-        ends = [(low + high) / 2, low - np.maximum(below, foretold), high + np.maximum(above, foretold)]
-        return np.asarray(np.clip(ends, certain, possible))
+        return np.asarray(np.clip([(low + high) / 2, low - below, high + above], certain, possible))
 
     def by_group(self, area_m2: Array, kwp_per_m2: float, groups: Array, count: int) -> dict[str, Array]:
         area, number = (
@@ -107,5 +114,12 @@ class Terms(NamedTuple):
 
     def with_certain(self, count: int) -> Self:
         """With so many more that are known to be real."""
-        known = (1, 1, 0, 0, 0, 1, 1)
+        known = (1, 1, 0, 0, 0, 0, 1, 1)
         return type(self)(*(np.r_[term, np.full(count, x)] for term, x in zip(self, known, strict=True)))
+
+
+def _squared_error(expected: Array, real: Array, checked: Array) -> Array:
+    """What each score admits to, and as much more as the checks show that the scores flatter."""
+    admitted = expected * (1 - expected)
+    excess = np.mean(((real - expected) ** 2 - admitted)[checked])
+    return np.asarray(np.minimum(admitted + max(0, excess), 1 / 4))

@@ -10,7 +10,7 @@ import psutil
 import pytest
 import yaml
 
-from tests.cluster.head import BIN, head, kill_tree
+from tests.cluster.head import head
 from tests.cluster.test_jobs import submit, with_jobs
 from tests.support import free_port, pscnn_apart, save, scene, wait_for
 
@@ -168,36 +168,26 @@ def test_a_request_that_is_never_met_ends_with_the_quota(model, tmp_path):
     assert all(words in said.stderr for words in ("0.13 minutes", "G and VT", "--device cpu"))
 
 
-def test_a_cluster_at_zero_whose_limits_are_hidden_is_waited_for(model, tmp_path):
-    """As under KubeRay. Here the test adds the machine."""
+LIMITS_HIDDEN = """
+from pscnn_ray.runtime import machines
+
+machines._autoscaler_config = lambda session: None
+import pscnn_ray.__main__
+"""
+
+
+def test_a_cluster_at_zero_whose_limits_are_hidden_is_used(model, tmp_path):
+    """As under KubeRay, which keeps them in Kubernetes."""
     command = "map", save(tmp_path / "a.tif", scene()[0]), "--model", model, "--out", tmp_path / "out"
-    with (
-        head(port := free_port(), "--num-cpus=0", "--include-dashboard=false") as (_, environment),
-        ThreadPoolExecutor(1) as thread,
-    ):
-        address = f"--address=127.0.0.1:{port}"
-        job = thread.submit(pscnn_apart, *command, address, env=environment | {"PSCNN_SHARED_DISK": "1"})
-        wait_for(
-            lambda: (
-                job.done()
-                or "Connected" in (log.read_text() if (log := tmp_path / "out/ray.log").exists() else "")
-            )
+    with autoscaling(tmp_path, cpu=({"CPU": 2}, 1)) as (process, environment):
+        assert workers_of(process) == 0
+        said = subprocess.check_output(
+            [sys.executable, "-c", LIMITS_HIDDEN, *command],
+            env=environment | {"PSCNN_SHARED_DISK": "1"},
+            text=True,
+            timeout=300,
         )
-        start = [
-            BIN / "ray",
-            "start",
-            "--block",
-            address,
-            "--num-cpus=2",
-            f"--object-store-memory={2**27}",
-        ]
-        worker = subprocess.Popen(
-            start, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        )
-        try:
-            assert "2 installations" in job.result().stdout
-        finally:
-            kill_tree(worker)
+    assert "2 installations" in said
 
 
 def has_a_gpu():

@@ -41,7 +41,7 @@ def test_it_is_unbiased_wherever_one_stops_and_whatever_one_teaches(seed, checks
     )
     real = area[truth == "yes"].sum()
     assert abs(middle.mean() - real) < 3.5 * middle.std() / 600**0.5
-    assert np.mean((low <= real) & (real <= high)) > 0.9
+    assert np.mean((low <= real) & (real <= high)) > 0.91
 
 
 @given(st.integers(0, 10**6), st.integers(0, COUNT))
