@@ -76,9 +76,9 @@ class Terms(NamedTuple):
         chance[drawn_from] = np.minimum(1, sample.weight[drawn_from] * reach)
         inside, p = sample.rank < reach, sample.expected
         low, high = (inside * (real - p) / chance for real in (certain, possible))
-        checked = inside & drawn_from
+        others = 1 / chance - 1
         foretold_low, foretold_high = (
-            (1 / chance - 1) * _squared_error(p, real, checked) for real in (certain, possible)
+            others * _squared_error(p, real, inside * others) for real in (certain, possible)
         )
         variances = (1 - chance) * low**2, (1 - chance) * high**2, foretold_low, foretold_high
         return cls(p + low, p + high, *variances, certain, possible)
@@ -118,8 +118,11 @@ class Terms(NamedTuple):
         return type(self)(*(np.r_[term, np.full(count, x)] for term, x in zip(self, known, strict=True)))
 
 
-def _squared_error(expected: Array, real: Array, checked: Array) -> Array:
-    """What each score admits to, and as much more as the checks show that the scores flatter."""
+def _squared_error(expected: Array, real: Array, stands_for: Array) -> Array:
+    """What each score admits to, and as much more as the checks show that the scores flatter.
+
+    A check counts as often as there are unchecked candidates that it stands for.
+    """
     admitted = expected * (1 - expected)
-    excess = np.mean(((real - expected) ** 2 - admitted)[checked])
+    excess = stands_for @ ((real - expected) ** 2 - admitted) / max(1, stands_for.sum())
     return np.asarray(np.minimum(admitted + max(0, excess), 1 / 4))
