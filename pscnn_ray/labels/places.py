@@ -88,7 +88,9 @@ def _require_no_hidden_labels(path: str, columns: dict[str, Any]) -> None:
 
 def number_in(cell: str, where: str, meaning: str = "coordinate") -> float:
     text = re.sub(r"[\s']", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
-    # With a decimal point or a decimal comma. One that grouped thousands would miss the imagery.
+    if grouped := re.fullmatch(r"[-+]?\d{1,3}([.,])\d{3}(\1\d{3})*(?!\1)[.,]\d+", text):
+        text = text.replace(grouped[1], "")  # With both marks, the first groups thousands.
+    # A single mark is the decimal one. A coordinate in which it grouped would miss the imagery.
     if not re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?", text):
         raise InputError(
             f'{where}: "{cell[:40]}" is not a {meaning} (write a plain number, such as 8.5417)'

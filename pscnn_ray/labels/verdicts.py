@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -115,9 +116,13 @@ def _parsed(row: dict[str, str], where: str) -> Verdict:
         own: dict[str, Any] = row | {
             "answer": answer,
             "source": unquote(row["source"]),
+            "units": word(row["units"]),
             "area_m2": area_m2,
             "place": place,
         }
-        if version <= VERSION and not place.is_empty:
+        is_whole = (
+            own["units"] in ("degrees", "pixels") and math.isfinite(area_m2) and not place.is_empty
+        )
+        if version <= VERSION and is_whole:
             return Verdict(**{name: own[name] for name in Verdict._fields})
     raise InputError(f"{where}: is damaged, or from a newer pscnn-ray (restore it, or remove the row)")

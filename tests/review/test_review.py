@@ -136,6 +136,9 @@ def test_the_log_survives_a_torn_row_and_a_spreadsheet(city):
         )
     review.answer({second: "no"})
     assert [verdict[1:3] for verdict in Verdicts(str(city.out)).read()] == [*expected, (second, "no")]
+    path.write_text(path.read_text().replace("degrees", "metres"))
+    with pytest.raises(InputError, match=r"row \d: is damaged"):
+        Verdicts(str(city.out)).read()
 
 
 def test_what_cannot_be_reviewed_says_what_to_do(city, model, tmp_path):
