@@ -1,4 +1,4 @@
-"""The speed of `pscnn map`: python benchmarks/map_speed.py DATA RUN EARLIER_CHECKOUT EARLIER_RUN
+"""The speed of `pscnn map`: python benchmarks/map_speed.py DATA RUN [EARLIER_CHECKOUT EARLIER_RUN]
 
 DATA holds california/, empty/ and valley/. The earlier code maps the same with its own model.
 """
@@ -40,7 +40,8 @@ def write_scenes(data: Path, folder: Path) -> int:
     return pixels
 
 
-def main(data: Path, run: Path, checkout: Path, earlier_run: Path, scratch: Path) -> None:
+def main(scratch: Path, data: Path, run: Path, *earlier: Path) -> None:
+    versions = ({"earlier": earlier} if earlier else {}) | {"now": (Path(__file__).parents[1], run)}
     images, _ = read_split(data / "california/val")
     cases = {
         "scenes": write_scenes(data, scratch / "scenes"),
@@ -48,10 +49,7 @@ def main(data: Path, run: Path, checkout: Path, earlier_run: Path, scratch: Path
     }
     for name, pixels in cases.items():
         seconds = {}
-        for version, code, model in (
-            ("earlier", checkout, earlier_run),
-            ("now", Path(__file__).parents[1], run),
-        ):
+        for version, (code, model) in versions.items():
             os.environ["PYTHONPATH"], out = str(code.resolve()), scratch / f"{version}-{name}"
             seconds[version] = measure(
                 "-P", "-m", "pscnn_ray", "map", scratch / name, "--model", model, "--out", out
@@ -61,7 +59,7 @@ def main(data: Path, run: Path, checkout: Path, earlier_run: Path, scratch: Path
             imagery=name,
             megapixels=pixels / 1e6,
             seconds=seconds["now"],
-            times_the_earlier=seconds["earlier"] / seconds["now"],
+            times_the_earlier=seconds["earlier"] / seconds["now"] if earlier else None,
             km2_an_hour=summary["imagery_km2"] * 3600 / seconds["now"],
             installations_per_km2=summary["installations"] / summary["imagery_km2"],
         )
@@ -69,4 +67,4 @@ def main(data: Path, run: Path, checkout: Path, earlier_run: Path, scratch: Path
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        main(*map(Path, sys.argv[1:5]), Path(folder))
+        main(Path(folder), *map(Path, sys.argv[1:]))
