@@ -26,6 +26,8 @@ def demo(out: str, overwrite: bool, address: str | None, device: Device) -> None
     evaluate(model=model, images=images, truth=f"{town}/truth", out=f"{out}/scores", **how)
     console.say(
         f"\nResults are in {out}: open map/report.html in a browser, or map/installations.gpkg in QGIS."
+        "\nYour own imagery needs no labels, as a ready model comes with the package:\n"
+        f"  {_program()} map orthophotos --out city"
         "\nNext, review the town's finds, for a total with a margin of error:\n"
         f"  {_program()} review {shlex.quote(f'{out}/map')}"
     )
