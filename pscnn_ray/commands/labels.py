@@ -36,7 +36,7 @@ def read_inputs(
         path for path in paths if files.exists(f"{path}/{OUTPUT_MARKER}") and recorded(path)[0] == "map"
     ]
     given = [Labels.read(path) for path in paths if path not in reviewed]
-    named = [image for labels in given for image, _, _ in labels.images]
+    named = [image.path for labels in given for image in labels.images]
     beside = files.stamps_beside(named)
     stamps = {path: beside[path] for path in named} | found
     seen = Seen.read(out, files.digest([sorted(beside.items()), options]))
@@ -78,6 +78,7 @@ def read_inputs(
     if blank:
         console.warn(f"left out {counted(len(blank), 'labelled tile')} with no data, first {blank[0]}")
     whole = {row.tile.source.path for row in labelled if row.tile == Tile.whole(row.tile.source)}
+    whole.update(named)
     return labelled, everything, everything.among(found.keys() - whole), seen
 
 

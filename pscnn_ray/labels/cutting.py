@@ -5,10 +5,12 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import rasterio.features
 import shapely
+from rasterio.transform import Affine
 from rasterio.windows import Window
 
-from pscnn_ray.arrays import Array
+from pscnn_ray.arrays import IGNORED, PANEL, Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.boundary import box_of
 from pscnn_ray.imagery.grid import LON_LAT, moved
@@ -17,7 +19,7 @@ from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.imagery.vectors import system_of
-from pscnn_ray.imagery.windows import grown
+from pscnn_ray.imagery.windows import filled, grown, partition
 from pscnn_ray.labels.ground import Ground
 from pscnn_ray.labels.places import Places
 
@@ -33,6 +35,8 @@ class Marked(NamedTuple):
     """Where the user said so."""
     outline: bytes | None = None
     """The panels that were drawn in it, as WKB in its source's pixels."""
+    kwp: float | None = None
+    """The registered power of the systems in it."""
 
 
 def tiles_around(
@@ -61,7 +65,7 @@ def tiles_around(
 
     panels = np.flatnonzero(places.labels)
     tree = shapely.STRtree(shapes[panels])
-    for n, ((source, window), label, where, _) in enumerate(rows):
+    for n, ((source, window), label, where, *_) in enumerate(rows):
         inside = panels[tree.query(source.grid.footprint(window), predicate="intersects")]
         if not label and len(inside):
             raise InputError(
@@ -73,7 +77,27 @@ def tiles_around(
             rows[n] = rows[n]._replace(
                 outline=shapely.make_valid(drawn).intersection(box_of(window)).wkb
             )
+        elif len(inside) and np.isfinite(places.kwp[inside]).all():
+            rows[n] = rows[n]._replace(kwp=float(places.kwp[inside].sum()))
     return rows, off
+
+
+def tiles_of_mask(source: Source, mask: Array, where: str, side_m: float) -> Iterator[Marked]:
+    """An image as tiles, each with the outline of the panels that the mask has in it.
+
+    A tile is left out if the mask has no data for some of it.
+    """
+    across, down = (max(1, round(side_m / metres)) for metres in source.pixel_m)
+    for part in partition(source.grid.width, source.grid.height, across, down):
+        window = filled(part, across, down)
+        own = mask[window.toslices()]
+        if (own == IGNORED).any():
+            continue
+        corner = Affine.translation(window.col_off, window.row_off)
+        traced = rasterio.features.shapes(own, own == PANEL, transform=corner)
+        arrays = shapely.MultiPolygon([shapely.geometry.shape(shape) for shape, _ in traced])
+        has_panels = not arrays.is_empty
+        yield Marked(Tile(source, window), has_panels, where, arrays.wkb if has_panels else None)
 
 
 def _tiles_over(source: Source, shape: shapely.Geometry, side_m: float) -> Iterator[Tile]:

@@ -1,7 +1,5 @@
 """Reading labelled points and outlines."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +9,7 @@ import shapely
 from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.vectors import read_features
+from pscnn_ray.labels.numbers import number_in, power_column, powers_in, powers_of_table
 from pscnn_ray.labels.table import (
     LABEL_COLUMNS,
     NO,
@@ -30,6 +29,8 @@ class Places(NamedTuple):
     labels: list[bool]
     wheres: list[str]
     crs: str | None
+    kwp: Array
+    """The registered power at each, or NaN."""
 
 
 def places_of_vectors(path: str) -> Places:
@@ -40,7 +41,10 @@ def places_of_vectors(path: str) -> Places:
         values = [*columns.values()][column]
     else:
         _require_no_hidden_labels(path, columns)
-    shapes, labels, wheres = [], [], []
+    powers = np.full(len(geometries), np.nan)
+    if name := power_column(path, columns):
+        powers = powers_in(columns[name], [f"{path}, feature {n + 1}" for n in range(len(geometries))])
+    shapes, labels, wheres, kwp = [], [], [], []
     for n, (geometry, value) in enumerate(zip(geometries, values, strict=True), 1):
         where = f"{path}, feature {n}"
         label = yes_or_no(value, where)
@@ -50,7 +54,8 @@ def places_of_vectors(path: str) -> Places:
         shapes += parts
         labels += [label] * len(parts)
         wheres += [where] * len(parts)
-    return Places(path, np.array(shapes, object), labels, wheres, crs)
+        kwp += [powers[n - 1] / max(1, len(parts))] * len(parts)
+    return Places(path, np.array(shapes, object), labels, wheres, crs, np.array(kwp))
 
 
 def places_of_table(table: Table) -> Places:
@@ -62,7 +67,9 @@ def places_of_table(table: Table) -> Places:
             table.path, dict(zip(table.header, zip(*cells, strict=True), strict=False))
         )
     labels = [table.label is None or yes_or_no(cells[2], where) for where, cells in rows]
-    return Places(table.path, points_of(rows), labels, [where for where, _ in rows], None)
+    return Places(
+        table.path, points_of(rows), labels, [where for where, _ in rows], None, powers_of_table(table)
+    )
 
 
 def points_of(rows: Sequence[tuple[str, list[str]]]) -> Array:
@@ -84,15 +91,3 @@ def _require_no_hidden_labels(path: str, columns: dict[str, Any]) -> None:
                 f'{path}: has no "label" column, but "{name}" holds yes and no (call it "label", '
                 "or add such a column with 1 for all)"
             )
-
-
-def number_in(cell: str, where: str, meaning: str = "coordinate") -> float:
-    text = re.sub(r"[\s']", "", unicodedata.normalize("NFKC", cell)).replace("−", "-")
-    if grouped := re.fullmatch(r"[-+]?\d{1,3}([.,])\d{3}(\1\d{3})*(?!\1)[.,]\d+", text):
-        text = text.replace(grouped[1], "")  # With both marks, the first groups thousands.
-    # A single mark is the decimal one. A coordinate in which it grouped would miss the imagery.
-    if not re.fullmatch(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?", text):
-        raise InputError(
-            f'{where}: "{cell[:40]}" is not a {meaning} (write a plain number, such as 8.5417)'
-        )
-    return float(text.replace(",", "."))

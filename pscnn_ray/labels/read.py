@@ -1,5 +1,6 @@
 """Labelled tiles, from tables, from folders, or from points and outlines made in a GIS."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -13,9 +14,12 @@ from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey, require_readable
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.imagery.vectors import is_vector
-from pscnn_ray.labels.cutting import Marked, tiles_around
+from pscnn_ray.labels.cutting import Marked, tiles_around, tiles_of_mask
+from pscnn_ray.labels.finder import Finder
+from pscnn_ray.labels.masks import read_mask, require_sound
+from pscnn_ray.labels.numbers import powers_of_table
 from pscnn_ray.labels.places import Places, places_of_table, places_of_vectors
-from pscnn_ray.labels.table import NO, YES, images_of_table, read_table, require_few_enough, word
+from pscnn_ray.labels.table import NO, YES, Table, read_table, require_few_enough, word, yes_or_no
 
 MAX_TILE_M = 80
 BLANK_SHARE = 0.95
@@ -27,6 +31,17 @@ class Labelled(NamedTuple):
     content: str
     """A digest of its pixels as they are stored."""
     outline: bytes | None = None
+    kwp: float | None = None
+
+
+class LabelledImage(NamedTuple):
+    path: str
+    label: bool
+    where: str
+    """Where the user said so."""
+    mask: str | None = None
+    """The path of its mask, which then stands in for the label."""
+    kwp: float | None = None
 
 
 @dataclass(frozen=True)
@@ -34,8 +49,7 @@ class Labels:
     """What the user's file says, before any image is opened."""
 
     path: str
-    images: Sequence[tuple[str, bool, str]] = ()
-    """Each image, its label, and where the user said so."""
+    images: Sequence[LabelledImage] = ()
     places: Places | None = None
 
     @classmethod
@@ -46,7 +60,7 @@ class Labels:
             return cls(path, _images_of_folders(path))
         table = read_table(path)
         return (
-            cls(path, images_of_table(table))
+            cls(path, _images_of_table(table))
             if table.image is not None
             else cls(path, places=places_of_table(table))
         )
@@ -57,11 +71,19 @@ class Labels:
         """With the number of a register's places that lie off the imagery."""
         if self.places:
             return tiles_around(self.places, rasters, crs, point_tile_m)
-        require_readable(survey.among([image for image, _, _ in self.images]).rejected, strict=True)
-        return [
-            Marked(Tile.whole(survey.readable[image].source), label, where)
-            for image, label, where in self.images
-        ], 0
+        require_readable(survey.among([image.path for image in self.images]).rejected, strict=True)
+        sources = [survey.readable[image.path].source for image in self.images]
+        pairs = list(zip(self.images, sources, strict=True))
+        require_sound([(image.mask, source) for image, source in pairs if image.mask])
+        rows: list[Marked] = []
+        for image, source in pairs:
+            if image.mask:
+                mask, *_ = read_mask(image.mask, source)
+                rows += tiles_of_mask(source, mask, image.where, point_tile_m)
+            else:
+                rows.append(Marked(Tile.whole(source), image.label, image.where, kwp=image.kwp))
+        require_few_enough(self.path, len(rows))
+        return rows, 0
 
 
 def contents_of(tiles: Sequence[Tile]) -> dict[str, str]:
@@ -90,14 +112,14 @@ def labelled_tiles(
     contents, blank = look_at([row.tile for row in rows]), []
     labelled: dict[Tile, Labelled] = {}
     seen: dict[str, tuple[bool, str]] = {}
-    for tile, label, where, outline in rows:
+    for tile, label, where, outline, kwp in rows:
         if not (content := contents[tile.id]):
             blank.append(where)
             continue
         earlier, other = seen.setdefault(content, (label, where))  # A copy under another name counts.
         if earlier != label:
             raise InputError(f"{where}: the same image has the other label in {other} (keep one)")
-        labelled[tile] = Labelled(tile, label, content, outline)
+        labelled[tile] = Labelled(tile, label, content, outline, kwp)
     for label, kind in ((True, "with"), (False, "without")):
         if not any(row.label == label for row in labelled.values()):
             but = " that is not blank" if blank else ""
@@ -105,13 +127,38 @@ def labelled_tiles(
     return list(labelled.values()), blank
 
 
-def _images_of_folders(path: str) -> list[tuple[str, bool, str]]:
+def _images_of_table(table: Table) -> list[LabelledImage]:
+    assert table.image is not None
+    finder, images = Finder(os.path.dirname(table.path)), []
+
+    def found(kind: str, name: str, where: str) -> str:
+        if (path := finder.find(name)) is None:
+            hint = "" if name.isascii() else ", and save the table as UTF-8"
+            raise InputError(
+                f'{where}: there is no {kind} "{name}" (give its path from the table\'s folder{hint})'
+            )
+        return path
+
+    rows = table.cells(table.image, table.label, table.mask)
+    for (where, (name, value, mask)), kwp in zip(rows, powers_of_table(table).tolist(), strict=True):
+        if mask or table.label is None:
+            images.append(
+                LabelledImage(found("image", name, where), True, where, found("mask", mask, where))
+            )
+        else:
+            label = yes_or_no(value, where)
+            power = kwp if label and kwp > 0 else None
+            images.append(LabelledImage(found("image", name, where), label, where, kwp=power))
+    return images
+
+
+def _images_of_folders(path: str) -> list[LabelledImage]:
     rows = []
     for image in filter(is_image, find_images([path])):
         files.require_unicode(image)
         folder = image[len(path) + 1 :].split("/")[0]
         if word(folder) not in YES | NO:
             raise InputError(f'{image}: is in neither a "panels" nor a "none" folder (move it to one)')
-        rows.append((image, word(folder) in YES, image))
+        rows.append(LabelledImage(image, word(folder) in YES, image))
     require_few_enough(path, len(rows))
     return rows

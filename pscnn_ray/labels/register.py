@@ -1,6 +1,5 @@
 """A register of known systems: points, perhaps with their power."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,9 @@ from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.vectors import Features, is_vector, read_features, system_of
-from pscnn_ray.labels.places import number_in, points_of
+from pscnn_ray.labels.numbers import UNKNOWN, power_column, powers_in
+from pscnn_ray.labels.places import points_of
 from pscnn_ray.labels.table import Table, position_among, rows_by_separator, word
-
-_POWER = re.compile(r".*kwp?\W*")
-_UNKNOWN = ("", "na", "n/a", "nan", "null", "none", "-", "–", "?", "unknown", "#n/a")
 
 
 def read_register(path: str, *systems: str | None) -> tuple[Features, Array]:
@@ -30,10 +27,8 @@ def read_register(path: str, *systems: str | None) -> tuple[Features, Array]:
             f"{path}: has no system with a position (give points, or columns lon,lat or X,Y)"
         )
     geometries[~placed] = None
-    named = [name for name in columns if _POWER.fullmatch(word(name))]
-    if len(named := [name for name in named if "kwp" in word(name)] or named) > 1:
-        raise InputError(f'{path}: both "{named[0]}" and "{named[1]}" may be the power (rename one)')
-    power = _powers(columns[named[0]], wheres) if named else np.full(len(geometries), np.nan)
+    name = power_column(path, columns)
+    power = powers_in(columns[name], wheres) if name else np.full(len(geometries), np.nan)
     return Features(geometries, columns, system_of(path, geometries, crs, *systems)), power
 
 
@@ -45,7 +40,7 @@ def _of_table(path: str) -> tuple[Array, dict[str, list[Any]], list[str]]:
                     Table(path, header, rows[at + 1 :], None, None, position).cells(*range(len(header)))
                 )
                 positions = [(where, [row[n] for n in position]) for where, row in cells]
-                placed = [any(word(cell) not in _UNKNOWN for cell in own) for _, own in positions]
+                placed = [any(word(cell) not in UNKNOWN for cell in own) for _, own in positions]
                 points = np.full(len(cells), None)
                 points[placed] = points_of(
                     [own for own, known in zip(positions, placed, strict=True) if known]
@@ -57,18 +52,3 @@ def _of_table(path: str) -> tuple[Array, dict[str, list[Any]], list[str]]:
                 }
                 return points, columns, [where for where, _ in cells]
     raise InputError(f"{path}: has no columns of coordinates (call them lon,lat or X,Y)")
-
-
-def _powers(values: list[Any], wheres: list[str]) -> Array:
-    texts = [re.sub(r"\s*kwp?$", "", str(value).strip(), flags=re.I) for value in values]
-    marks = {mark for text in texts for mark in re.findall(r"([.,])(?:\d{1,2}|\d{4,})$", text)}
-    powers = []
-    for value, text, where in zip(values, texts, wheres, strict=True):
-        grouped = isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", text)
-        # Other rows show which mark is the decimal one. Without any, a point is.
-        if grouped and grouped[1] not in (marks or {"."}):
-            raise InputError(
-                f'{where}: "{text}" may be thousands or a fraction (write it without grouping)'
-            )
-        powers.append(np.nan if word(text) in _UNKNOWN else number_in(text, where, "power in kWp"))
-    return np.where(np.array(powers) > 0, powers, np.nan)

@@ -1,12 +1,14 @@
 """Which labels are held out. It goes by place, so a tile keeps its side as more labels are added."""
 
 import math
+import os
 from collections.abc import Sequence
 
 import numpy as np
 
 from pscnn_ray import files
 from pscnn_ray.imagery.grid import LON_LAT, METRES_PER_DEGREE
+from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.labels.ground import Ground
 from pscnn_ray.labels.read import Labelled
 
@@ -31,7 +33,8 @@ def _place(row: Labelled) -> object:
     """An image with no georeference is known by its pixels."""
     source, window = row.tile
     if source.grid.crs is None:
-        return row.content
+        # Tiles that were cut from one image overlap, and nothing else says so. They go together.
+        return row.content if row.tile == Tile.whole(source) else os.path.basename(source.path)
     ((lon, lat),) = source.grid.to_crs(np.mean(window.toranges(), 1)[None, ::-1], LON_LAT)
     north = math.floor(lat * METRES_PER_DEGREE / CELL_M)
     shrunk = math.cos(math.radians(north * CELL_M / METRES_PER_DEGREE))

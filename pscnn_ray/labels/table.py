@@ -2,7 +2,6 @@
 
 import csv
 import io
-import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -12,13 +11,13 @@ from dataclasses import dataclass
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.paths import is_image
-from pscnn_ray.labels.finder import Finder
 
 MAX_LABELS = 200_000
 YES = {"1", "yes", "y", "true", "panels", "panel", "positive", "positives", "pos", "solar", "pv"}
 NO = {"0", "no", "n", "false", "none", "negative", "negatives", "neg", "nopanels", "nopanel", "nosolar"}
 IMAGE_COLUMNS = ("image", "path", "file", "filename", "imagepath", "filepath", "tile", "images", "name")
 LABEL_COLUMNS = ("label", "labels", "panels", "haspanels", "panel", "class", "solar", "pv")
+MASK_COLUMNS = ("mask", "masks", "maskpath", "maskfile")
 POSITION_COLUMNS = (
     ("x", "y"),
     ("lon", "lat"),
@@ -75,15 +74,16 @@ class Table:
     label: int | None
     image: int | None
     position: tuple[int, int] | None = None
+    mask: int | None = None
 
-    def cells(self, *columns: int) -> Iterator[tuple[str, list[str]]]:
+    def cells(self, *columns: int | None) -> Iterator[tuple[str, list[str]]]:
         """Where each row stands, and its cells in some columns. Comments and headers are skipped."""
-        header, needed = list(map(word, self.header)), self.position or (self.label or 0,)
+        header, needed = list(map(word, self.header)), self.position or (self.label or self.mask or 0,)
         for number, cells in self.rows:
             padded = [cell.strip() for cell in cells] + [""] * len(self.header)
             is_comment = padded[0].startswith("#") and not padded[max(needed)]
             if any(padded) and not is_comment and list(map(word, cells)) != header:
-                yield f"{self.path}, row {number}", [padded[n] for n in columns]
+                yield f"{self.path}, row {number}", ["" if n is None else padded[n] for n in columns]
 
 
 def rows_by_separator(text: str) -> Iterator[tuple[str, list[tuple[int, list[str]]]]]:
@@ -120,20 +120,7 @@ def _under_header(path: str, header: list[str], rows: list[tuple[int, list[str]]
     cells = (row[image].strip() for _, row in rows if image is not None and image < len(row))
     if (position := position_among(header, path)) and not any(map(is_image, cells)):
         return Table(path, header, rows, label, None, position)
-    return None if image is None or label is None else Table(path, header, rows, label, image)
-
-
-def images_of_table(table: Table) -> list[tuple[str, bool, str]]:
-    """Each row's image, its label, and where the row stands."""
-    assert table.image is not None
-    assert table.label is not None
-    finder, labelled = Finder(os.path.dirname(table.path)), []
-    for where, (name, value) in table.cells(table.image, table.label):
-        answer = yes_or_no(value, where)
-        if (found := finder.find(name)) is None:
-            hint = "" if name.isascii() else ", and save the table as UTF-8"
-            raise InputError(
-                f'{where}: there is no image "{name}" (give its path from the table\'s folder{hint})'
-            )
-        labelled.append((found, answer, where))
-    return labelled
+    mask = column_among(header, MASK_COLUMNS, path)
+    if image is None or (label is None and mask is None):
+        return None
+    return Table(path, header, rows, label, image, mask=mask)

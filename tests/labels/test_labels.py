@@ -18,7 +18,7 @@ EXPECTED = {"tiles/b.tif": False, "tiles/café.tif": True}
 
 def labels_of(path, rasters=()):
     labels = Labels.read(str(path))
-    marked, _ = labels.marked(survey_of(*(image for image, _, _ in labels.images)), rasters, None, 19.2)
+    marked, _ = labels.marked(survey_of(*(image.path for image in labels.images)), rasters, None, 19.2)
     labelled, _ = labelled_tiles(
         str(path), marked, lambda ts: {t.id: contents_of([t])[t.id] for t in ts}
     )
