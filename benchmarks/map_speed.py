@@ -1,70 +1,167 @@
-"""The speed of `pscnn map`: python benchmarks/map_speed.py DATA RUN [EARLIER_CHECKOUT EARLIER_RUN]
+"""The speed and memory of `pscnn map`: python benchmarks/map_speed.py DATA [MEASURE...]
 
-DATA holds california/, empty/ and valley/. The earlier code maps the same with its own model.
+DATA holds california/, empty/ and valley/. Each measure is a ratio within this run.
+
+speed    The whole command against a float32 U-Net ResNet-34's forward pass on the same pixels
+steps    Where that command's time goes
+memory   Peak memory at ten times the input
+sizes    Twice the pixels, from 4 to 64 megapixels
+farm     A drawn solar farm of 3 km² against one of 0.3
+roofs    `--within` 100,000 buildings, against the whole ground
 """
 
-import os
+import itertools
 import sys
 import tempfile
+import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pyogrio.raw
 import rasterio
-from measure import CRS, GSD, measure, read_json, read_split, show, write_mosaic
+import shapely
+from measure import CRS, GRID, GSD, measure, pscnn, read_json, read_split, show, write_mosaic
 from rasterio.transform import from_origin
 
-SCENES_MEGAPIXELS, DENSE_MEGAPIXELS = 400, 100
+SCENES = {
+    "empty/scenes/austin.tif": GSD,
+    "empty/scenes/kitsap.tif": GSD,
+    "empty/scenes/chicago.tif": GSD,
+    "valley/valley.tif": 0.206,
+}
+SCENES_MEGAPIXELS, DENSE_MEGAPIXELS = 400, 512
 APART_M = 5000
+PEER_SIDE, PEER_SECONDS = 512, 8
+BUILDINGS = 100_000
+
+
+def write_raster(path: Path, bands: np.ndarray, place: rasterio.Affine = GRID) -> None:
+    size = bands.shape[:0:-1]
+    with rasterio.open(path, "w", "GTiff", *size, 3, CRS, place, "uint8", tiled=True) as file:
+        file.write(bands)
 
 
 def write_scenes(data: Path, folder: Path) -> int:
     """The whole scenes, again and again, each in a place of its own. Returns their pixels."""
-    scenes = [
-        (data / "empty/scenes/austin.tif", GSD),
-        (data / "empty/scenes/kitsap.tif", GSD),
-        (data / "valley/valley.tif", 0.206),
-    ]
     folder.mkdir()
-    pixels = number = 0
-    while pixels < SCENES_MEGAPIXELS * 1e6:
-        for path, gsd in scenes:
-            with rasterio.open(path) as file:
-                bands: np.ndarray = file.read()
-            place = from_origin(450_000 + APART_M * number, 4_200_000, gsd, gsd)
-            size = bands.shape[:0:-1]
-            with rasterio.open(
-                folder / f"{number}.tif", "w", "GTiff", *size, 3, CRS, place, "uint8", tiled=True
-            ) as file:
-                file.write(bands)
-            pixels, number = pixels + bands[0].size, number + 1
+    pixels = 0
+    for number, (name, gsd) in enumerate(itertools.cycle(SCENES.items())):
+        if pixels >= SCENES_MEGAPIXELS * 1e6 and number % len(SCENES) == 0:
+            break
+        with rasterio.open(data / name) as file:
+            bands = file.read()
+        place = from_origin(450_000 + APART_M * number, 4_200_000, gsd, gsd)
+        write_raster(folder / f"{number}.tif", bands, place)
+        pixels += bands[0].size
     return pixels
 
 
-def main(scratch: Path, data: Path, run: Path, *earlier: Path) -> None:
-    versions = ({"earlier": earlier} if earlier else {}) | {"now": (Path(__file__).parents[1], run)}
-    images, _ = read_split(data / "california/val")
-    cases = {
-        "scenes": write_scenes(data, scratch / "scenes"),
-        "dense.tif": write_mosaic(scratch / "dense.tif", images, DENSE_MEGAPIXELS),
-    }
-    for name, pixels in cases.items():
-        seconds = {}
-        for version, (code, model) in versions.items():
-            os.environ["PYTHONPATH"], out = str(code.resolve()), scratch / f"{version}-{name}"
-            seconds[version] = measure(
-                "-P", "-m", "pscnn_ray", "map", scratch / name, "--model", model, "--out", out
-            ).seconds
-        summary = read_json(out / "summary.json")
+def peer_pixels_a_second() -> float:
+    import segmentation_models_pytorch
+    import torch
+
+    unet = segmentation_models_pytorch.Unet("resnet34", encoder_weights=None).eval()
+    tile, passes = torch.rand(1, 3, PEER_SIDE, PEER_SIDE), 0
+    with torch.inference_mode():
+        unet(tile)
+        started = time.perf_counter()
+        while time.perf_counter() - started < PEER_SECONDS:
+            unet(tile)
+            passes += 1
+    return passes * PEER_SIDE**2 / (time.perf_counter() - started)
+
+
+class Bench:
+    def __init__(self, data: Path, scratch: Path) -> None:
+        self.data, self.scratch, self.runs = data, scratch, itertools.count()
+        self.suburbs, _ = read_split(data / "california/val")
+        self.pixels = {
+            "scenes": write_scenes(data, scratch / "scenes"),
+            "dense.tif": write_mosaic(scratch / "dense.tif", self.suburbs, DENSE_MEGAPIXELS),
+        }
+
+    def mapped(self, name: str, *flags: object, memory: bool = False) -> tuple[float, float, dict]:
+        out = self.scratch / f"map-{next(self.runs)}"
+        cost = pscnn("map", self.scratch / name, *flags, "--out", out, memory=memory)
+        return *cost, read_json(out / "summary.json")
+
+    def speed(self) -> None:
+        for name, pixels in self.pixels.items():
+            peer_s = pixels / peer_pixels_a_second()
+            seconds, _, summary = self.mapped(name)
+            show(
+                imagery=name,
+                megapixels=pixels / 1e6,
+                seconds=seconds,
+                times_the_peer=peer_s / seconds,
+                km2_an_hour=summary["imagery_km2"] * 3600 / seconds,
+                installations_per_km2=summary["installations"] / summary["imagery_km2"],
+            )
+
+    def steps(self) -> None:
+        for name in self.pixels:
+            out = self.scratch / f"steps-{name}"
+            measure(Path(__file__).with_name("map_steps.py"), self.scratch / name, out)
+            found = read_json(out / "steps.json")
+            seconds = Counter(found["seconds"])
+            shares = {step: own / seconds.total() for step, own in seconds.most_common()}
+            show(imagery=name, ground_seen_by_the_unet=found["ground_seen"], **shares)
+
+    def memory(self) -> None:
+        write_mosaic(self.scratch / "tenth.tif", self.suburbs, DENSE_MEGAPIXELS / 10)
+        small, large = (self.mapped(name, memory=True)[1] for name in ("tenth.tif", "dense.tif"))
+        show(peak_mb=small, at_ten_times_mb=large, ratio=large / small)
+
+    def sizes(self) -> None:
+        seconds = []
+        for megapixels in (4, 8, 16, 32, 64):
+            write_mosaic(self.scratch / "size.tif", self.suburbs, megapixels)
+            seconds.append(self.mapped("size.tif")[0])
+        worst = max(later / earlier for earlier, later in itertools.pairwise(seconds))
+        show(seconds=np.round(seconds, 1).tolist(), worst_ratio=worst)
+
+    def farm(self) -> None:
+        """Tables of 10 by 4 modules, with an inverter's gap in each, touch to make one polygon."""
+        table = np.full((14, 34, 3), (38, 48, 82), np.uint8)
+        table[:, ::3] = table[::7] = (104, 112, 136)
+        table[4:10, 12:22] = (170, 160, 130)
+        seconds = []
+        for km2 in (0.3, 3):
+            side = round(km2**0.5 * 1000 / GSD)
+            pixels = np.tile(table, (side // 14 + 1, side // 34 + 1, 1))[:side, :side]
+            write_raster(self.scratch / "farm.tif", pixels.transpose(2, 0, 1))
+            own, _, summary = self.mapped("farm.tif")
+            seconds.append(own)
+            show(
+                farm_km2=km2,
+                seconds=own,
+                installations=summary["installations"],
+                km2=summary["area_m2"] / 1e6,
+            )
+        show(ratio=seconds[1] / seconds[0])
+
+    def roofs(self) -> None:
+        """Houses of 10 by 12 m at random, on the scenes and the ground between them."""
+        rng = np.random.default_rng(0)
+        scene = rng.integers(len(list((self.scratch / "scenes").iterdir())), size=BUILDINGS)
+        x = 450_000 + APART_M * scene + rng.uniform(0, 2500, BUILDINGS)
+        y = 4_200_000 - rng.uniform(0, 2500, BUILDINGS)
+        houses, path = shapely.to_wkb(shapely.box(x, y, x + 10, y + 12)), self.scratch / "buildings.gpkg"
+        pyogrio.raw.write(path, houses, [], [], geometry_type="Polygon", crs=CRS)
+        (whole_s, _, whole), (roofs_s, _, roofs) = (
+            self.mapped("scenes"),
+            self.mapped("scenes", "--within", path),
+        )
         show(
-            imagery=name,
-            megapixels=pixels / 1e6,
-            seconds=seconds["now"],
-            times_the_earlier=seconds["earlier"] / seconds["now"] if earlier else None,
-            km2_an_hour=summary["imagery_km2"] * 3600 / seconds["now"],
-            installations_per_km2=summary["installations"] / summary["imagery_km2"],
+            seconds=roofs_s,
+            of_the_whole_time=roofs_s / whole_s,
+            of_the_whole_ground=roofs["imagery_km2"] / whole["imagery_km2"],
         )
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        main(Path(folder), *map(Path, sys.argv[1:]))
+        bench = Bench(Path(sys.argv[1]), Path(folder))
+        for name in sys.argv[2:] or ["speed", "steps", "memory", "sizes", "farm", "roofs"]:
+            getattr(bench, name)()

@@ -19,7 +19,7 @@ from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.labels.verdicts import VERDICTS, Verdicts
 from pscnn_ray.mapping.blocks import pixels_in, plan
 from pscnn_ray.mapping.coverage import facts_of
-from pscnn_ray.mapping.find import STORED_PIXELS_WITHOUT_RAY, find_outlines, read_block
+from pscnn_ray.mapping.find import find_outlines, read_block
 from pscnn_ray.mapping.inventory import require_place_for
 from pscnn_ray.mapping.join import Joiner, join_pieces
 from pscnn_ray.mapping.model import Model, load_model
@@ -35,6 +35,9 @@ from pscnn_ray.store.output import Output
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import window_of
 from pscnn_ray.store.versions import read_versioned, write_versioned
+
+# Joining and drawing the masks of more would take one process minutes.
+MOST_PIXELS_WITHOUT_RAY = 2**32
 
 
 def map_images(
@@ -84,7 +87,7 @@ def map_images(
             reading = reading.model_copy(update={"gsd": None, "crs": None})
         survey = survey_images(cluster, paths, reading, model, strict)
         if boundary:
-            survey = survey_within(survey, boundary, reading.crs)
+            survey = survey_within(cluster.console, survey, boundary, reading.crs)
         _require_one_view_of_the_ground(survey)
         require_place_for(options, survey.sources)
         stages = map_stages(survey, model, options, Verdicts(out).digest)
@@ -125,13 +128,15 @@ def make_map(
 
     if not output.done(masks) or not (output.done(tables) or output.done(join)):
         parts = plan(survey, model.card.resolution_m)
+        cluster.start_if_asked()
         if not output.done(outlines):
             if model.card.features == "dinov2":
                 with cluster.console.bar("Fetching DINOv2"):  # Here, before every worker would.
                     model.encoder(files_of(ENCODER)[1])
             with output.making(networks), output.making(outlines):
                 find_outlines(cluster, model, options, stored, parts, survey.boundary)
-        cluster.start_for(pixels_in(parts), STORED_PIXELS_WITHOUT_RAY)
+        if pixels_in(parts) > MOST_PIXELS_WITHOUT_RAY:
+            cluster.start()
         facts = facts_of(survey, stored, parts)
         sources = [source for source in survey.sources if source.path not in facts["rejected"]]
         if not output.done(join):

@@ -16,23 +16,20 @@ MARGIN_M = 20
 CELL = 256
 
 
-def in_pixels(
-    boundary: shapely.Geometry, source: Source, window: Window, margin_m: float
-) -> shapely.Geometry:
-    """Its part near a window, widened. Ground far away may have no place in the raster's system."""
+def _parts_near(boundary: shapely.Geometry, source: Source, window: Window) -> Array:
+    """Its polygons near a window, in pixel positions. Far ground may have no place in their system."""
     near = source.grid.footprint(window)
-    near = shapely.box(*near.buffer(2 * MARGIN_M * degrees_a_metre(near.bounds[1])[0]).bounds)
-    inside = source.grid.in_pixels(boundary.intersection(near))
-    return inside.buffer(margin_m / min(source.pixel_m), quad_segs=2)
+    bounds = near.buffer(2 * MARGIN_M * degrees_a_metre(near.bounds[1])[0]).bounds
+    parts = shapely.get_parts(shapely.clip_by_rect(boundary, *bounds))
+    return np.asarray(source.grid.in_pixels(parts[shapely.area(parts) > 0]))
 
 
-def outside(boundary: shapely.Geometry, source: Source, window: Window, margin_m: float = 0) -> Array:
+def outside(boundary: shapely.Geometry, source: Source, window: Window) -> Array:
     shape = window.height, window.width
-    if (inside := in_pixels(boundary, source, window, margin_m)).is_empty:
+    if not len(inside := _parts_near(boundary, source, window)):
         return np.ones(shape, bool)
-    return np.asarray(
-        rasterize([inside], shape, transform=Affine.translation(*window.flatten()[:2])) == 0
-    )
+    to_source = Affine.translation(window.col_off, window.row_off)
+    return np.asarray(rasterize(inside, shape, transform=to_source, dtype="uint8") == 0)
 
 
 def coverage(outline: shapely.Geometry, window: Window) -> Array:
@@ -49,16 +46,19 @@ def windows_within(boundary: shapely.Geometry, source: Source, covered: Covered)
     grid = source.grid
     if not boundary.intersects(grid.footprint()):
         return []
-    inside = in_pixels(boundary, source, grid.window, MARGIN_M)
-    inside = inside.intersection(
-        shapely.union_all([box_of(w) for w in ([grid.window] if covered is None else covered)])
+    inside = shapely.buffer(
+        _parts_near(boundary, source, grid.window), MARGIN_M / min(source.pixel_m), quad_segs=2
     )
-    if inside.is_empty:
+    with_data = shapely.union_all([box_of(w) for w in ([grid.window] if covered is None else covered)])
+    shapely.prepare(with_data)
+    crossing = ~shapely.contains(with_data, inside)
+    inside[crossing] = shapely.intersection(inside[crossing], with_data)
+    if not len(inside := inside[~shapely.is_empty(inside)]):
         return []
-    left, top, right, bottom = (int(edge // CELL) for edge in inside.bounds)
+    left, top, right, bottom = (int(edge // CELL) for edge in shapely.total_bounds(inside))
     to_pixels = Affine(CELL, 0, left * CELL, 0, CELL, top * CELL)
     cells = rasterize(
-        [inside], (bottom - top + 1, right - left + 1), transform=to_pixels, all_touched=True
+        inside, (bottom - top + 1, right - left + 1), transform=to_pixels, all_touched=True
     )
     runs = np.argwhere(np.diff(cells > 0, prepend=False, append=False)).reshape(-1, 4).tolist()
     windows = (

@@ -58,6 +58,7 @@ class Survey:
 
     def within(self, boundary: shapely.Geometry) -> "Survey":
         """Without the files and the blocks that lie outside. Each file must have a georeference."""
+        shapely.prepare(boundary)
         readable = {
             path: replace(seen, covered=windows)
             for path, seen in self.readable.items()

@@ -22,12 +22,18 @@ def corners_of(window: Window) -> Array:
     return np.array([(x, y) for y in (top, top + height) for x in (left, left + width)], float)
 
 
+def shifted(window: Window, columns: int, rows: int) -> Window:
+    return Window(window.col_off + columns, window.row_off + rows, window.width, window.height)
+
+
+def with_margin(window: Window, margin: int) -> Window:
+    left, top, across, down = window.flatten()
+    return Window(left - margin, top - margin, across + 2 * margin, down + 2 * margin)
+
+
 def grown(window: Window, margin: int, width: int, height: int) -> Window:
     """With a margin on each side, as far as a raster of that size allows."""
-    left, top, across, down = window.flatten()
-    return Window(left - margin, top - margin, across + 2 * margin, down + 2 * margin).crop(
-        height, width
-    )
+    return with_margin(window, margin).crop(height, width)
 
 
 def within(window: Window, outer: Window) -> Region:

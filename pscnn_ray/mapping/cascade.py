@@ -1,165 +1,163 @@
 """Panel probabilities for a window of any size: the U-Net looks where the proposal network points."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import product
+from itertools import count, product
 
-import cv2
 import numpy as np
 
-from pscnn_ray.arrays import STRIDE, Array, Predict, Region, resize, round_up, to_probabilities
-from pscnn_ray.method.views import north_up, unview
+from pscnn_ray.arrays import STRIDE, Array, Predict, mirror_pad, resize, to_probabilities
+from pscnn_ray.mapping.cells import (
+    Box,
+    at_scale,
+    boxes_around,
+    cell_size,
+    cells_with_any,
+    frame_for,
+    framed,
+    widened,
+)
+from pscnn_ray.method.views import north_up_view, unview, view
 
+# The proposal network sees imagery this much coarser than the U-Net.
 PROPOSAL_SHRINK = 2
-"""It sees imagery this much coarser. One of its cells is `STRIDE` of the U-Net's pixels."""
-HALF_CELL = STRIDE // 2
-MARGIN_HALF_CELLS = 4
-"""Context around a candidate. With less, the U-Net's outlines get worse."""
-SURE_LOG_ODDS = 3
-"""Of weaker proposals, only the peaks are looked at."""
-FOLLOWED_SHARE = 0.25
-"""Of a cell, to be panel."""
-CROP_CELLS = 40
-GPU_SIDES = (128, 256, 512, 736)
-SEAM_CELLS = 3
-"""Context on each side of a cut that may pass through an array."""
+# What the U-Net sees around a proposal.
+CONTEXT_CELLS = 2
+# An array with a pixel over this probability, of 255, at a crop's rim may go on beyond it.
+FOLLOW_ABOVE = 64
+# Longer crops are cut, with some cells of context on each side of the cut.
+CROP_CELLS, SEAM_CELLS = 40, 3
+GPU_SIDES_CELLS = (8, 16, 32, CROP_CELLS + 2 * SEAM_CELLS)
 
 
 @dataclass(frozen=True)
 class Cascade:
-    """Both networks give log odds."""
+    """Both networks give log odds: the U-Net for each pixel, and the proposal network for each cell."""
 
     unet: Predict
     proposal: Predict | None
     proposal_cut: float
     resolution_m: float
     few_shapes: bool = False
-    """Crops take in more ground, up to one of `GPU_SIDES`, so that a GPU gets few, large batches."""
+    """Crops take in more ground, up to a few fixed sizes, so that a GPU gets few, large batches."""
 
-    def __call__(self, pixels: Array, skipped: Array, steps: Array) -> Array:
-        """Probabilities as bytes. `steps` are the metres (east, north) of a pixel across and down.
+    def __call__(
+        self, pixels: Array, skipped: Array, steps: Array, origin: tuple[int, int] = (0, 0)
+    ) -> Array:
+        """Probabilities as bytes, shaped (H, W), for uint8 `pixels` shaped (H, W, 3).
 
-        `skipped` pixels need no answer, but serve as context for the others.
+        No array is looked for in `skipped` pixels, but one that is found is followed into them.
+        `steps` are the metres (east, north) of a pixel across and of one down. `origin` is the first
+        pixel's row and column, counted from the point on the ground where the cells start.
         """
-        turn, pixel_m, (pixels, skipped) = north_up(steps, pixels, skipped)
-        # Rounded, or a projection's slight stretch would have every pixel resampled, and blurred.
-        scale = np.round(pixel_m / self.resolution_m, 2)
-        coarse = np.maximum(1, np.round(scale * skipped.shape / PROPOSAL_SHRINK))
-        height, width = (int(size) * PROPOSAL_SHRINK for size in coarse)
+        if skipped.all():
+            return np.zeros(skipped.shape, np.uint8)
+        cell = cell_size(np.linalg.norm(steps, axis=1)[::-1], self.resolution_m)
+        frame = frame_for(skipped.shape, origin, cell)
+        pixels = framed(pixels, frame)
+        searched = np.ones(np.floor_divide(pixels.shape[:2], cell), bool)
+        if skipped.any():
+            searched = cells_with_any(framed(skipped.view(np.uint8), frame) == 0, cell)
 
-        enlarged, wanted = _Enlarged(pixels, height, width), _cells_to_map(skipped, height, width)
-        if self.proposal and wanted.any():
-            small = resize(pixels, height // PROPOSAL_SHRINK, width // PROPOSAL_SHRINK)
-            probabilities = self._map_flagged(enlarged, wanted, self.proposal(_framed(small)[None])[0])
-        else:
-            probabilities = self._map(enlarged, wanted)
-        probabilities = resize(
-            probabilities[STRIDE : STRIDE + height, STRIDE : STRIDE + width], *skipped.shape
-        )
-        return np.asarray(unview(probabilities[None], turn)[0])
+        # North is at the top, so that the order in which a file stores its pixels changes no answer.
+        turn, transposed = north_up_view(steps)
+        pixels, searched = view(pixels[None], turn)[0], view(searched[None], turn)[0]
+        cell = (cell[1], cell[0]) if transposed else cell
+        if self.proposal:
+            coarse = at_scale(pixels, cell, STRIDE // PROPOSAL_SHRINK)
+            searched = searched & (self.proposal(coarse[None])[0] > self.proposal_cut)
+        probabilities = unview(self._follow(pixels, cell, searched)[None], turn)[0]
+        above, below, left, right = frame
+        return np.asarray(probabilities[above:-below, left:-right])
 
-    def _map_flagged(self, pixels: "_Enlarged", cells: Array, proposed: Array) -> Array:
-        """Map the cells that are sure proposals, and the lesser peaks. Margins cover their slopes."""
-        flagged = cells & (proposed > self.proposal_cut)
-        sure = flagged & (proposed > SURE_LOG_ODDS)
-        highest_near = cv2.dilate(np.where(flagged, proposed, -np.inf), np.ones((3, 3)))
-        return self._follow(pixels, sure | (flagged & (proposed == highest_near)), flagged)
+    def _follow(self, pixels: Array, cell: tuple[int, int], wanted: Array) -> Array:
+        """Map a box around each group of cells. While an array reaches its rim, map a larger one.
 
-    def _follow(self, pixels: "_Enlarged", wanted: Array, flagged: Array) -> Array:
-        """Map the wanted cells, and go on through flagged ones where an array reaches a crop's rim."""
-        probabilities = self._map(pixels, wanted)
-        while True:
-            rim = flagged & (_widen(wanted, 1) == 0)
-            rim[rim] = (_by_cell(probabilities)[rim] > 128).mean((1, 2)) > FOLLOWED_SHARE
-            if not rim.any():
-                return probabilities
-            np.maximum(probabilities, self._map(pixels, rim), out=probabilities)
-            wanted = wanted | rim
-
-    def _map(self, pixels: "_Enlarged", wanted: Array) -> Array:
-        probabilities = np.zeros(np.multiply(wanted.shape, STRIDE), np.uint8)
-        by_shape = defaultdict(list)
-        for seen, kept in _crops(wanted):
-            shape = probabilities[seen].shape
-            if self.few_shapes:
-                shape = (next(side for side in GPU_SIDES if side >= max(shape)),) * 2
-            by_shape[shape].append((seen, kept))
-        for (height, width), crops in by_shape.items():
-            corners = [(rows.start, columns.start) for (rows, columns), _ in crops]
-            batch = np.stack([pixels[slice(y, y + height), slice(x, x + width)] for y, x in corners])
-            for (seen, kept), result in zip(crops, to_probabilities(self.unet(batch)), strict=True):
-                np.maximum(probabilities[seen][kept], result[kept], out=probabilities[seen][kept])
+        So every array is seen whole, with ground around it, and none ends where a crop does.
+        """
+        seen: dict[Box, Array] = {}
+        crops: dict[Box, Array] = {}
+        to_map = widened(wanted, CONTEXT_CELLS)
+        for attempt in count():
+            boxes, reached = boxes_around(to_map), np.zeros_like(to_map)
+            new = [box for box in boxes if box not in seen]
+            crops |= self._predict(
+                pixels, cell, {crop for box in new for crop, _ in _crops(box)} - crops.keys()
+            )
+            for box in new:
+                seen[box] = _assembled(box, crops, cell)
+                reached[box.region()] |= _reached_rim(seen[box], box, wanted.shape, cell)
+            if not reached.any():
+                break
+            # Further each time, so that a long array costs few attempts.
+            to_map |= widened(reached, 2**attempt)
+        probabilities = np.zeros(pixels.shape[:2], np.uint8)
+        for box in boxes:
+            own = probabilities[box.region(cell)]
+            np.maximum(own, seen[box], out=own)
         return probabilities
 
+    def _predict(self, pixels: Array, cell: tuple[int, int], crops: Iterable[Box]) -> dict[Box, Array]:
+        """Each crop's probabilities, in the imagery's pixels. Crops of one shape share a batch."""
+        by_shape = defaultdict(list)
+        for crop in sorted(crops):
+            shape = crop.shape
+            if self.few_shapes:
+                side = next(side for side in GPU_SIDES_CELLS if side >= max(shape))
+                shape = side, side
+            by_shape[shape].append(crop)
+        answers = {}
+        for (rows, columns), alike in by_shape.items():
+            grounds = (
+                pixels[Box(top, left, top + rows, left + columns).region(cell)]
+                for top, left, *_ in alike
+            )
+            batch = [
+                mirror_pad(at_scale(own, cell, STRIDE), rows * STRIDE, columns * STRIDE)
+                for own in grounds
+            ]
+            for crop, answer in zip(alike, to_probabilities(self.unet(np.stack(batch))), strict=True):
+                own = answer[: crop.shape[0] * STRIDE, : crop.shape[1] * STRIDE]
+                answers[crop] = resize(own, crop.shape[0] * cell[0], crop.shape[1] * cell[1])
+        return answers
 
-def _by_cell(probabilities: Array) -> Array:
-    """The same memory, shaped (rows of cells, columns of cells, STRIDE, STRIDE)."""
-    return probabilities.reshape(len(probabilities) // STRIDE, STRIDE, -1, STRIDE).swapaxes(1, 2)
 
-
-def _cells_to_map(skipped: Array, height: int, width: int) -> Array:
-    """Of the framed window."""
-    rows, columns = round_up(height) // STRIDE, round_up(width) // STRIDE
-    cells = np.ones((rows, columns), bool)
-    if skipped.any():
-        cells = _widen(resize((~skipped).astype(np.float32), rows, columns) > 0, 1) > 0
-    return np.pad(cells, 1, "edge")
-
-
-def _framed(image: Array) -> Array:
-    """Whole cells, and one more on each side, filled with the outermost pixels.
-
-    The networks miss an array that the imagery's edge cuts to a sliver, unless it seems to go on.
-    """
-    cell = STRIDE // PROPOSAL_SHRINK
-    below, right = (-size % cell + cell for size in image.shape[:2])
-    return cv2.copyMakeBorder(image, cell, below, cell, right, cv2.BORDER_REPLICATE)
-
-
-class _Enlarged:
-    """The framed window at the U-Net's resolution. Only the crops that are asked for are made."""
-
-    def __init__(self, pixels: Array, height: int, width: int) -> None:
-        self.pixels = resize(pixels, min(height, pixels.shape[0]), min(width, pixels.shape[1]))
-        self.step = self.pixels.shape[0] / height, self.pixels.shape[1] / width
-
-    def __getitem__(self, region: Region) -> Array:
-        (rows, columns), (down, across) = region, self.step
-        top = (rows.start - STRIDE + 0.5) * down - 0.5
-        left = (columns.start - STRIDE + 0.5) * across - 0.5
-        return cv2.warpAffine(
-            self.pixels,
-            np.array([[across, 0, left], [0, down, top]]),
-            (columns.stop - columns.start, rows.stop - rows.start),
-            flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP,
-            borderMode=cv2.BORDER_REPLICATE,
+def _crops(box: Box) -> Iterator[tuple[Box, Box]]:
+    """What the U-Net sees of a box at a time, and which part of that is kept."""
+    for rows, columns in product(_spans(box.top, box.bottom), _spans(box.left, box.right)):
+        (top, bottom), (left, right) = rows, columns
+        crop = Box(
+            max(box.top, top - SEAM_CELLS),
+            max(box.left, left - SEAM_CELLS),
+            min(box.bottom, bottom + SEAM_CELLS),
+            min(box.right, right + SEAM_CELLS),
         )
+        yield crop, Box(top, left, bottom, right)
 
 
-def _widen(cells: Array, by: int) -> Array:
-    return cv2.dilate(cells.astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8))
+def _spans(start: int, stop: int) -> list[tuple[int, int]]:
+    """Cuts stay where they are as a box grows, so its inner crops need not be mapped again."""
+    if stop - start <= CROP_CELLS:
+        return [(start, stop)]
+    firsts = range(start - start % CROP_CELLS, stop, CROP_CELLS)
+    return [(max(start, first), min(stop, first + CROP_CELLS)) for first in firsts]
 
 
-def _crops(wanted: Array) -> Iterator[tuple[Region, Region]]:
-    """For each crop, what the U-Net sees, and which part of that is kept.
-
-    Neighbours share a box. Crops of their own are fewer pixels, but their edges make false arrays.
-    """
-    halves = _widen(wanted.repeat(2, 0).repeat(2, 1), MARGIN_HALF_CELLS)
-    _, _, boxes, _ = cv2.connectedComponentsWithStats(halves, connectivity=4)
-    for left, top, width, height, _ in (boxes[1:] * HALF_CELL).tolist():
-        for (rows, kept_rows), (columns, kept_columns) in product(
-            _spans(top, height), _spans(left, width)
-        ):
-            yield (rows, columns), (kept_rows, kept_columns)
+def _assembled(box: Box, crops: dict[Box, Array], cell: tuple[int, int]) -> Array:
+    probabilities = np.empty(np.multiply(box.shape, cell), np.uint8)
+    for crop, kept in _crops(box):
+        probabilities[kept.inside(box).region(cell)] = crops[crop][kept.inside(crop).region(cell)]
+    return probabilities
 
 
-def _spans(start: int, length: int) -> Iterator[tuple[slice, slice]]:
-    # An edge of the window may have cut the margin to half a cell. The other side makes up for it.
-    start = max(0, start - length % STRIDE)
-    end, seam = start + round_up(length), SEAM_CELLS * STRIDE
-    for first in range(start, end, CROP_CELLS * STRIDE):
-        last = min(first + CROP_CELLS * STRIDE, end)
-        low, high = max(start, first - seam), min(end, last + seam)
-        yield slice(low, high), slice(first - low, last - low)
+def _reached_rim(
+    probabilities: Array, box: Box, window: tuple[int, ...], cell: tuple[int, int]
+) -> Array:
+    """The box's cells that have panel within half a cell of a side beyond which the window goes on."""
+    down, across = (max(1, size // 2) for size in cell)
+    rim = probabilities > FOLLOW_ABOVE
+    top, bottom = down * (box.top > 0), len(rim) - down * (box.bottom < window[0])
+    left, right = across * (box.left > 0), rim.shape[1] - across * (box.right < window[1])
+    rim[top:bottom, left:right] = False
+    return cells_with_any(rim, cell)

@@ -2,23 +2,22 @@
 
 import zlib
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import cv2
 import numpy as np
 import shapely
-from rasterio.windows import Window
 
 from pscnn_ray import files
 from pscnn_ray.arrays import STRIDE, Array, Region, resize
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.boundary import MARGIN_M, outside
-from pscnn_ray.imagery.raster import read_window
+from pscnn_ray.imagery.boundary import outside
+from pscnn_ray.imagery.context import InContext, Surroundings, origin_of, read_in_context
+from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.windows import area, grown, within
-from pscnn_ray.mapping.blocks import pixels_in
-from pscnn_ray.mapping.cascade import SEAM_CELLS
+from pscnn_ray.imagery.windows import area, within
 from pscnn_ray.mapping.coverage import footprint
 from pscnn_ray.mapping.model import Model, load_networks
 from pscnn_ray.mapping.options import MapOptions
@@ -27,12 +26,12 @@ from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.runtime.resources import Request
 from pscnn_ray.store import tables
+from pscnn_ray.store.migrations import probabilities_as_stored
 from pscnn_ray.store.parts import Part, Parts
 from pscnn_ray.store.tables import Row
 
-PIXELS_WITHOUT_RAY = 2**23
-STORED_PIXELS_WITHOUT_RAY = 2**27
-"""Where the U-Net has been already, far less is left to do."""
+# The ground around a block. An array that is proposed there is followed into the block.
+MARGIN_CELLS = 6
 THUMBNAIL_PIXELS = 2**23
 """For all inputs together, however many there are."""
 
@@ -57,10 +56,16 @@ def find_outlines(
     todo = stored.without("blocks", parts)
     if len(todo) < len(parts):
         cluster.console.say(f"Resuming: {len(parts) - len(todo):,} of {len(parts):,} parts are done")
-    cluster.start_for(pixels_in(stored.without("probabilities", todo)), PIXELS_WITHOUT_RAY)
-    cluster.start_for(pixels_in(parts), STORED_PIXELS_WITHOUT_RAY)
     job = Job(model, options, stored, _thumbnail_sizes(parts), boundary)
-    rows = [{"number": number, "blocks": list(map(tables.tile_row, blocks))} for number, blocks in todo]
+    surroundings = Surroundings(
+        list(dict.fromkeys(block.source for part in parts for block in part.blocks))
+    )
+
+    def row_of(block: Tile) -> Row:
+        neighbours = surroundings.of(block, _margin(block.source, model.card.resolution_m))
+        return tables.tile_row(block, neighbours=[source.to_json() for source in neighbours])
+
+    rows = [{"number": number, "blocks": list(map(row_of, blocks))} for number, blocks in todo]
     cluster.pool("Mapping", partial(Finder, job), rows)
 
 
@@ -76,13 +81,15 @@ def _thumbnail_sizes(parts: list[Part]) -> dict[str, float]:
     }
 
 
-def read_block(block: Tile, resolution_m: float) -> tuple[Window, Array, Array] | InputError:
-    """With its margin of context."""
-    source, grid = block.source, block.source.grid
-    margin = round(SEAM_CELLS * STRIDE * resolution_m / min(source.pixel_m))
-    outer = grown(block.window, margin, grid.width, grid.height)
+def _margin(source: Source, resolution_m: float) -> int:
+    return round(MARGIN_CELLS * STRIDE * resolution_m / min(source.pixel_m))
+
+
+def read_block(
+    block: Tile, resolution_m: float, neighbours: Sequence[Source] = ()
+) -> InContext | InputError:
     try:
-        return outer, *read_window(source, outer)
+        return read_in_context(block, _margin(block.source, resolution_m), neighbours)
     except InputError as error:
         return error
 
@@ -97,35 +104,32 @@ class Finder:
         )
 
     def __call__(self, part: Row) -> None:
-        stored, number, blocks = (
-            self.job.stored,
-            part["number"],
-            list(map(tables.tile_of, part["blocks"])),
-        )
-        earlier = (
-            stored.read("probabilities", number)
-            if files.exists(stored.path("probabilities", number))
-            else ()
-        )
-        known = {(row["source"], tables.window_of(row)): row["probabilities"] for row in earlier}
-        rows: dict[str, list[Row]] = {"probabilities": [], "pieces": [], "blocks": []}
-        read = partial(read_block, resolution_m=self.job.model.card.resolution_m)
+        stored, number = self.job.stored, part["number"]
+        known = {}
+        if files.exists(stored.path("probabilities", number)):
+            earlier = stored.read("probabilities", number)
+            known = {(row["source"], tables.window_of(row)): row["probabilities"] for row in earlier}
 
-        def rows_of(pair: tuple[Tile, tuple[Window, Array, Array] | InputError]) -> dict[str, list[Row]]:
+        def read(row: Row) -> tuple[Tile, InContext | InputError]:
+            block, neighbours = tables.tile_of(row), list(map(Source.from_json, row["neighbours"]))
+            return block, read_block(block, self.job.model.card.resolution_m, neighbours)
+
+        def rows_of(pair: tuple[Tile, InContext | InputError]) -> dict[str, list[Row]]:
             block, loaded = pair
             where = {"source": block.source.path, "window": tables.window_cell(block.window)}
             if isinstance(loaded, InputError):
                 return {"blocks": [where | {"error": str(loaded)}]}
             probabilities, pieces, about = self._map(
-                block, *loaded, known.get((block.source.path, block.window))
+                block, loaded, known.get((block.source.path, block.window))
             )
             return {
-                "probabilities": [where | {"probabilities": probabilities}],
+                "probabilities": [where | {"probabilities": probabilities.tobytes()}],
                 "pieces": pieces,
                 "blocks": [where | about],
             }
 
-        pairs = zip(blocks, read_ahead(read, blocks, self.readers), strict=True)
+        rows: dict[str, list[Row]] = {"probabilities": [], "pieces": [], "blocks": []}
+        pairs = read_ahead(read, part["blocks"], self.readers)
         # One block's resizing and outlines go on while another has the GPU.
         for found in read_ahead(rows_of, pairs, self.readers) if self.on_gpu else map(rows_of, pairs):
             for table, some in found.items():
@@ -135,23 +139,25 @@ class Finder:
         for table, content in rows.items():
             stored.write(table, number, content)
 
-    def _map(
-        self, block: Tile, outer: Window, pixels: Array, missing: Array, known: bytes | None
-    ) -> tuple[bytes, list[Row], Row]:
+    def _map(self, block: Tile, loaded: InContext, known: bytes | None) -> tuple[Array, list[Row], Row]:
         """The U-Net's probabilities, the pieces in them, and what else there is to say of the block."""
-        (source, window), inner = block, within(block.window, outer)
-        left, top, width, height = window.flatten()
-        centre = left + width / 2, top + height / 2
-        skipped = np.ones_like(missing)  # What lies wholly in the context is the neighbours' to map.
-        skipped[inner] = missing[inner]
+        (source, window), (outer, pixels, skipped) = block, loaded
+        inner = within(window, outer)
+        centre = window.col_off + window.width / 2, window.row_off + window.height / 2
+        steps, no_data = source.grid.steps(centre), skipped[inner]
         if boundary := self.job.boundary:
-            skipped[inner] |= outside(boundary, source, window, MARGIN_M)
-        image = pixels, skipped, source.grid.steps(centre)
-        known = known or self.networks.cascade(*image).tobytes()
-        probabilities = np.frombuffer(known, np.uint8).reshape(missing.shape)[inner].copy()
-        if skipped[inner].any():
-            probabilities[skipped[inner]] = 0
-        missing = missing[inner] | outside(boundary, source, window) if boundary else missing[inner]
+            skipped = skipped | outside(boundary, source, outer)
+        if known:
+            probabilities = probabilities_as_stored(
+                known, block, self.job.model.card.resolution_m
+            ).copy()
+        else:
+            column, row = origin_of(source.grid)
+            origin = row + outer.row_off, column + outer.col_off
+            probabilities = self.networks.cascade(pixels, skipped, steps, origin)[inner].copy()
+        if no_data.any():
+            probabilities[no_data] = 0
+        missing = skipped[inner]
         about: Row = {}
         if absent := np.count_nonzero(missing):
             about["missing"] = zlib.compress(np.packbits(missing).tobytes(), 1)
@@ -163,7 +169,7 @@ class Finder:
         about["thumbnail"] = _thumbnail(
             pixels[inner], self.job.thumbnail_m[source.path] / source.pixel_m[0]
         )
-        return known, self._pieces(block, pixels, inner, probabilities, image[2]), about
+        return probabilities, self._pieces(block, pixels, inner, probabilities, steps), about
 
     def _pieces(
         self, block: Tile, pixels: Array, inner: Region, probabilities: Array, steps: Array

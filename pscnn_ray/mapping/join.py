@@ -1,6 +1,7 @@
 """Pieces that touch, across windows and files, become one candidate with a score.
 
-Each part reads its neighbours' pieces as far as its own arrays reach, so no process sees them all.
+An installation belongs to the first part that holds a piece of it. That part reads its neighbours'
+pieces as far as the array reaches, so no process sees them all. It then tells those parts the outcome.
 """
 
 import hashlib
@@ -11,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from more_itertools import flatten, map_reduce
 
 from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.grid import LON_LAT, moved
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.mapping.model import Model, scores_of
-from pscnn_ray.mapping.pieces import multipolygons, reach_of, smoothed, touching, unite
+from pscnn_ray.mapping.pieces import reach_of, touching, unite
+from pscnn_ray.mapping.shapes import multipolygons, tidied
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store.parts import Part, Parts
 from pscnn_ray.store.tables import Row
@@ -30,6 +33,15 @@ class Piece(NamedTuple):
     outline: shapely.Geometry
     confidence: float
     features: Array
+
+
+class Link(NamedTuple):
+    """A piece whose installation belongs to another part."""
+
+    part: int
+    row: int
+    candidate: Row
+    """The installation's id, confidence and score."""
 
 
 Placed = dict[str, list[tuple[Piece, shapely.Geometry]]]
@@ -105,14 +117,14 @@ class Joiner:
         return pieces
 
     def _groups(self, part: int, world: str, pieces_of: Callable[[int], Placed]) -> list[list[Piece]]:
-        """Whole installations that have a piece in this part."""
+        """The whole installations that belong to this part."""
         placed, loaded = pieces_of(part)[world], {part}
         while True:
             reaches = [reach_of(piece.source.grid, max(piece.source.pixel_m)) for piece, _ in placed]
             groups = [
                 [placed[n] for n in group]
                 for group in touching([outline for _, outline in placed], reaches)
-                if placed[group[0]][0].key[0] == part
+                if min(placed[n][0].key[0] for n in group) == part
             ]
             wanted = (
                 self.neighbours.near(world, [outline for group in groups for _, outline in group])
@@ -124,28 +136,36 @@ class Joiner:
                 placed = placed + pieces_of(other).get(world, [])
             loaded |= wanted
 
-    def settle(self, parts: Sequence[int]) -> None:
+    def settle(self, parts: Sequence[int]) -> list[Link]:
+        """Write these parts' candidates and their own members. Returns the members in other parts."""
         pieces_of = lru_cache(REMEMBERED_PARTS)(self._pieces)
-        for part in parts:
-            self._settle(part, pieces_of)
+        return [link for part in parts for link in self._settle(part, pieces_of)]
 
-    def _settle(self, part: int, pieces_of: Callable[[int], Placed]) -> None:
+    def _settle(self, part: int, pieces_of: Callable[[int], Placed]) -> list[Link]:
         by_source = defaultdict(list)
         for world in pieces_of(part):
             for group in self._groups(part, world, pieces_of):
                 whole = _joined(group)
                 by_source[whole.source].append((whole, group))
-        members, candidates = [], []
+        members, candidates, links = [], [], []
         shapely.prepare(self.boundary)
         for source, joined in by_source.items():
             rows = self._candidates(source, [whole for whole, _ in joined])
-            for row, (whole, group) in zip(rows, joined, strict=True):
-                if row["area_m2"] >= self.min_area_m2 and self._is_inside(row):
-                    own = (piece for piece in group if piece.key[0] == part)
-                    members += [row | {"source": p.source.path, "outline": p.outline.wkb} for p in own]
-                    candidates += [row] * (whole.key[0] == part)
+            for row, (_, group) in zip(rows, joined, strict=True):
+                if row["area_m2"] < self.min_area_m2 or not self._is_inside(row):
+                    continue
+                candidates.append(row)
+                verdict = {column: row[column] for column in ("id", "confidence", "score")}
+                for piece in group:
+                    if piece.key[0] == part:
+                        members.append(
+                            verdict | {"source": piece.source.path, "outline": piece.outline.wkb}
+                        )
+                    else:
+                        links.append(Link(*piece.key, verdict))
         self.stored.write("members", part, members)
         self.stored.write("candidates", part, candidates)
+        return links
 
     def _is_inside(self, candidate: Row) -> bool:
         if self.boundary is None:
@@ -160,7 +180,7 @@ class Joiner:
         # From the place, not from a count, so that adding files to a map renames nothing.
         envelopes = shapely.to_wkb(shapely.normalize(grid.place(shapely.envelope(outlines))))
         places = envelopes + shapely.to_wkb(shapely.normalize(outlines))
-        world, smooth = _world(source).encode(), smoothed(outlines)
+        world, smooth = _world(source).encode(), tidied(outlines, source.pixel_m)
         columns = {
             "id": ["pv-" + hashlib.blake2b(world + p, digest_size=8).hexdigest() for p in places],
             "source": [source.path] * len(wholes),
@@ -190,9 +210,20 @@ def _joined(group: Sequence[Piece]) -> Piece:
     return Piece(group[0].key, source, outline, confidence, features)
 
 
-def _settle_all(parts: Sequence[int], joiner: Joiner) -> None:
-    joiner.settle(parts)
+def _settle_all(parts: Sequence[int], joiner: Joiner) -> list[Link]:
+    return joiner.settle(parts)
+
+
+def _add_members(by_part: Sequence[tuple[int, list[Link]]], stored: Parts) -> None:
+    for part, links in by_part:
+        pieces = list(stored.read("pieces", part, "source", "outline"))
+        # A task that is tried again finds its own rows there already.
+        linked = {link.candidate["id"] for link in links}
+        own = [row for row in stored.read("members", part) if row["id"] not in linked]
+        stored.write("members", part, own + [pieces[link.row] | link.candidate for link in links])
 
 
 def join_pieces(cluster: Cluster, joiner: Joiner, parts: Sequence[Part]) -> None:
-    cluster.each("Joining arrays", _settle_all, [part.number for part in parts], joiner)
+    links = cluster.each("Joining arrays", _settle_all, [part.number for part in parts], joiner)
+    if by_part := map_reduce(flatten(links), lambda link: link.part):
+        cluster.each("Joining arrays across parts", _add_members, list(by_part.items()), joiner.stored)

@@ -6,29 +6,43 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from more_itertools import chunked
 
 from pscnn_ray import files
 from pscnn_ray.arrays import Array, Predict, Region, arrays_in
 from pscnn_ray.config import Precision
 from pscnn_ray.errors import InputError
 from pscnn_ray.mapping.cascade import Cascade
-from pscnn_ray.method.features import CROP_PIXELS, Crop, Describe, by_colours, by_dinov2, crop_around
+from pscnn_ray.method.features import (
+    CROP_PIXELS,
+    UNET_CROP_PIXELS,
+    Crop,
+    Describe,
+    by_colours,
+    by_dinov2,
+    by_unet,
+    crop_around,
+)
 from pscnn_ray.method.verifier import Verifier
-from pscnn_ray.method.views import north_up
+from pscnn_ray.method.views import north_up_view, view
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.store.encoder import ready_encoder
 from pscnn_ray.store.model import (
     ENCODER,
+    FEATURES,
     PROPOSAL,
     READY,
     UNET,
     VERIFIER,
+    VERIFIER_OF_VERSION_1,
     Card,
     files_of,
     located,
     read_model,
 )
 from pscnn_ray.store.verifier import read_verifier
+
+CROPS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -54,7 +68,7 @@ class Model:
     def verifier(self) -> str | None:
         if VERIFIER in self.card.checksums:
             return self.path(VERIFIER)
-        return f"{located(READY)}/{VERIFIER}" if self.card.features == "dinov2" else None
+        return VERIFIER_OF_VERSION_1 if self.card.features == "dinov2" else None
 
     def encoder(self, name: str) -> str:
         return self.path(name) if name in self.card.checksums else f"{ready_encoder()}/{name}"
@@ -99,8 +113,11 @@ class Networks(NamedTuple):
     ) -> list[Array]:
         """Of arrays that are each a box and their mask in it."""
         pixel_m = np.linalg.norm(steps, axis=1)[::-1]
-        crops = [Crop(*north_up(steps, *crop_around(pixels, *array, pixel_m))[2]) for array in arrays]
-        return list(self.describe(crops)) if crops else []
+        side = UNET_CROP_PIXELS if self.card.features == "unet" else CROP_PIXELS
+        turn, _ = north_up_view(steps)
+        crops = (crop_around(pixels, box, inside, pixel_m, side) for box, inside in arrays)
+        upright = (Crop(*(view(image[None], turn)[0] for image in crop)) for crop in crops)
+        return [own for some in chunked(upright, CROPS_AT_ONCE) for own in self.describe(some)]
 
     def predict(self, pixels: Array, gsd: float) -> Array:
         """Probabilities as bytes, for a whole image with north at its top."""
@@ -131,9 +148,12 @@ def load_networks(model: Model, precision: Precision, gpu: bool, threads: int) -
     # The proposal network only points, so it follows the U-Net's precision unchecked.
     proposal = None if card.screen_cut is None else load(PROPOSAL, partial(_proposal, card))
     cascade = Cascade(unet, proposal, card.screen_cut or 0.0, card.resolution_m, few_shapes=gpu)
-    describe = load_features(
-        model.encoder if card.features == "dinov2" else None, precision, gpu, threads
-    )
+    if card.features == "unet":  # In int8 on any machine: it is cheap, and a review compares them all.
+        describe = by_unet(OnnxNetwork(files.read(model.path(FEATURES)), threads))
+    else:
+        describe = load_features(
+            model.encoder if card.features == "dinov2" else None, precision, gpu, threads
+        )
     return Networks(card, cascade, describe, read_verifier(model.verifier) if model.verifier else None)
 
 

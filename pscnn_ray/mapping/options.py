@@ -9,8 +9,8 @@ from pscnn_ray.config import Options, Precision, Share
 
 
 class MapOptions(Options):
-    kwp_per_m2: Annotated[float, Field(gt=0, le=1)] = 0.13
-    """Peak power of a mapped square metre, as registered. A new module alone has about 0.2."""
+    kwp_per_m2: Annotated[float, Field(gt=0, le=1)] = 0.17
+    """Peak power of a mapped square metre, as the ready model's outlines match a register."""
     tilt: Annotated[float, Field(ge=0, le=80)] = 20.0
     """Degrees from the horizontal. A tilted panel is larger than the ground under it."""
     formats: tuple[Literal["gpkg", "geojson", "csv"], ...] = ()

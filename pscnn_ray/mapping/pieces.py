@@ -11,10 +11,10 @@ from rasterio.windows import Window
 
 from pscnn_ray.arrays import Array, Region, arrays_in
 from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
+from pscnn_ray.mapping.shapes import valid
 
 REACH_PIXELS = 0.3
 """Pieces this close are one array: more than rounding, less than the gap of a pixel."""
-SIMPLIFY_PIXELS = 0.75
 
 
 class Found(NamedTuple):
@@ -34,7 +34,7 @@ def find_arrays(probabilities: Array, threshold: float, corner: tuple[int, int] 
         for (rows, columns), inside, _ in arrays
     ]
     # Pixels that meet only at a corner make no valid single polygon.
-    outlines = shapely.make_valid(shapely.remove_repeated_points(traced), method="structure")
+    outlines = valid(shapely.remove_repeated_points(np.array(traced, object)))
     return [
         Found(outline, array[2], *array[:2]) for outline, array in zip(outlines, arrays, strict=True)
     ]
@@ -101,18 +101,3 @@ def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:
     ]
     # Rounding to a 64th of a pixel closes the slivers between files that abut.
     return shapely.union_all([shapely.set_precision(outline, 1 / 64) for outline in outlines])
-
-
-def smoothed(outlines: Array) -> Array:
-    """Without the pixels' staircase."""
-    smooth = shapely.simplify(outlines, SIMPLIFY_PIXELS)
-    lost_corners = np.abs(shapely.area(smooth) / shapely.area(outlines) - 1) > 0.05  # Small arrays.
-    smooth[lost_corners] = shapely.simplify(outlines[lost_corners], 0)
-    return np.asarray(smooth)
-
-
-def multipolygons(outlines: Array, grid: Grid, crs: str | None) -> Array:
-    """Valid ones, in `crs`."""
-    valid = shapely.make_valid(grid.place(outlines, crs), method="structure", keep_collapsed=False)
-    parts, owners = shapely.get_parts(valid, return_index=True)
-    return np.asarray(shapely.orient_polygons(shapely.multipolygons(parts, indices=owners)))

@@ -8,7 +8,7 @@ from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.mapping.inventory import ENDINGS
 from pscnn_ray.mapping.model import Model
 from pscnn_ray.mapping.options import MapOptions
-from pscnn_ray.store.model import ENCODER, PROPOSAL, UNET
+from pscnn_ray.store.model import ENCODER, FEATURES, PROPOSAL, UNET
 from pscnn_ray.store.stages import PART, Recipe, Stage, Stages
 
 
@@ -34,7 +34,7 @@ def map_stages(
         "options.precision": options.precision,
     }
     outlines = networks | {
-        "candidates": digest((ENCODER,), "threshold", "min_area_m2", "features"),
+        "candidates": digest((ENCODER, FEATURES), "threshold", "min_area_m2", "features"),
         "options.probabilities": options.probabilities,
     }
     joined = outlines | {

@@ -13,7 +13,7 @@ from pscnn_ray.arrays import Array
 from pscnn_ray.labels.verdicts import Verdicts
 from pscnn_ray.mapping.decision import Decision
 from pscnn_ray.mapping.options import MapOptions
-from pscnn_ray.mapping.pieces import multipolygons
+from pscnn_ray.mapping.shapes import multipolygons
 from pscnn_ray.method.estimate import Sample, Terms
 from pscnn_ray.review.answers import Matcher
 from pscnn_ray.review.candidates import Candidates

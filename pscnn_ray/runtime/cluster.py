@@ -14,9 +14,10 @@ from pscnn_ray.errors import InputError, PassingError
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.runtime.launch import connected, cores, logging_to
 from pscnn_ray.runtime.machines import survey
-from pscnn_ray.runtime.pools import Make, Outcomes, attempt, through_actors
+from pscnn_ray.runtime.pools import Make, Outcomes, through_actors
 from pscnn_ray.runtime.resources import Capacity, Machines, Request
 from pscnn_ray.runtime.tasks import spread
+from pscnn_ray.runtime.threads import through_threads
 from pscnn_ray.runtime.waiting import Waiting
 from pscnn_ray.store.tables import Row
 
@@ -56,9 +57,9 @@ class Cluster(ExitStack):
             self.capacity, self.started = survey(self.device == "gpu", self.console.say), True
             self.will_read(())
 
-    def start_for(self, work: float, worth_it: float) -> None:
-        """Small jobs are done before Ray would start. A Ray or a GPU that is asked for is used."""
-        if self.address or self.device == "gpu" or work > worth_it:
+    def start_if_asked(self) -> None:
+        """A Ray or a GPU that the user names is used, however small the job."""
+        if self.address or self.device == "gpu":
             self.start()
 
     @cached_property
@@ -87,13 +88,16 @@ class Cluster(ExitStack):
         return spread(function, items, shared, self.capacity.tasks(), self.console.say)
 
     def each(
-        self, title: str, function: Callable[..., object], items: Sequence[Any], *shared: Any
-    ) -> None:
+        self, title: str, function: Callable[..., Result], items: Sequence[Any], *shared: Any
+    ) -> list[Result]:
         """`function(some_items, *shared)` over all items, in few tasks, as each unpacks `shared`."""
         chunks = list(chunked(items, -(-len(items) // (TASKS_PER_CPU * self.capacity.cpus))))
+        results = []
         with self.console.bar(title) as update:
-            for count, _ in enumerate(self.tasks(function, chunks, *shared), 1):
-                update(count / len(chunks))
+            for result in self.tasks(function, chunks, *shared):
+                results.append(result)
+                update(len(results) / len(chunks))
+        return results
 
     def heavy(self, function: Callable[..., Result], first: Any, *arguments: Any) -> Result:
         """One call, with the resources of a training worker."""
@@ -105,6 +109,7 @@ class Cluster(ExitStack):
     def pool(self, title: str, make: Make, parts: Sequence[Row]) -> None:
         """Stream parts through actors that each call `make` once. A part may be given out twice.
 
+        Before Ray has started, threads share one worker, until the rest proves to be worth Ray's start.
         A passing fault costs only its own part. It is raised at the end.
         """
         if not parts:
@@ -124,10 +129,10 @@ class Cluster(ExitStack):
 
     def _outcomes(self, make: Make, parts: Sequence[Row]) -> Outcomes:
         if not self.started:
-            work = make(Request(1, 0, 0, cores()))
-            return (attempt(work, part) for part in parts)
-        requests = self.for_networks.pools(only_gpus=self.device == "gpu")
-        return through_actors(make, parts, self.for_networks, requests, self.console.say)
+            parts = yield from through_threads(make, parts)
+        if parts:
+            requests = self.for_networks.pools(only_gpus=self.device == "gpu")
+            yield from through_actors(make, parts, self.for_networks, requests, self.console.say)
 
 
 def _gpu_fault(_: None) -> str | None:

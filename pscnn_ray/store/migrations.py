@@ -1,17 +1,20 @@
-"""Folders of format version 1, which had one recipe for all stages and no record of single files."""
+"""Folders of earlier formats. Version 1 had one recipe for all stages and no record of single files."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import shapely
 
 from pscnn_ray import files
+from pscnn_ray.arrays import Array
 from pscnn_ray.config import flatten
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.imagery.tiles import Tile
+from pscnn_ray.imagery.windows import area, grown, within
 from pscnn_ray.store import tables
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.stages import PART, Stage, Stages, matching
@@ -32,6 +35,24 @@ _IMPLIED = {"settings.start": "scratch", "options.out_crs": None, "options.min_s
 _SCRATCH = matching(
     [f"*work/*/{PART}.parquet", "checkpoints/initial_*.safetensors", "checkpoints/mapper.safetensors"]
 )
+
+
+def stage_as_recorded(record: dict[str, Any]) -> Stage:
+    """A stage in a folder's record, without the part of version 2's recipes that is gone."""
+    stage = Stage(**record)
+    if stage.recipe:
+        stage.recipe.pop("use of a verifier", None)
+    return stage
+
+
+def probabilities_as_stored(stored: bytes, block: Tile, resolution_m: float) -> Array:
+    """A block's, shaped (H, W). Version 2 stored them with 48 of the U-Net's pixels around the block."""
+    (source, window), values = block, np.frombuffer(stored, np.uint8)
+    outer = window
+    if len(values) != area(window):
+        margin = round(48 * resolution_m / min(source.pixel_m))
+        outer = grown(window, margin, source.grid.width, source.grid.height)
+    return values.reshape(outer.height, outer.width)[within(window, outer)]
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pscnn_ray import files
 from pscnn_ray.errors import InputError, counted
 from pscnn_ray.imagery.paths import OUTPUT_MARKER, SET_ASIDE
 from pscnn_ray.store.lock import locked
-from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.migrations import Version1, stage_as_recorded
 from pscnn_ray.store.stages import Recipe, Stage, Stages, matching
 from pscnn_ray.store.versions import read_with_version, write_versioned
 
@@ -102,7 +102,9 @@ class Output:
             command, self.records = version_1.records(self.folder, marker, self.plan)
         else:
             command = marker.get("command", self.command)
-            self.records = {name: Stage(**record) for name, record in marker.get("stages", {}).items()}
+            self.records = {
+                name: stage_as_recorded(record) for name, record in marker.get("stages", {}).items()
+            }
         if command == "train" != self.command and self.records:
             raise InputError(f"{self.folder}: holds a training run (choose another --out)")
 
@@ -203,7 +205,7 @@ def recorded(folder: str, ledger: str = OUTPUT_MARKER) -> tuple[str | None, Stag
     if version == 1:
         return (marker["recipe"] or {}).get("command"), {}
     return marker.get("command"), {
-        name: Stage(**record) for name, record in marker.get("stages", {}).items()
+        name: stage_as_recorded(record) for name, record in marker.get("stages", {}).items()
     }
 
 

@@ -12,7 +12,7 @@ from pscnn_ray.store import tables
 from pscnn_ray.store.tables import Row
 
 _SCHEMAS = {
-    # What the U-Net said of each block that could be read, with its margin of context.
+    # What the U-Net said of each block that could be read.
     "probabilities": tables.schema(source=pa.string(), window=tables.WINDOW, probabilities=pa.binary()),
     # Arrays as each block saw them, in their source's pixels.
     "pieces": tables.schema(

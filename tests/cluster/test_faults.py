@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -29,10 +30,16 @@ from tests.support import (
 PARTS = 10
 
 
+def on_ray(*arguments):
+    """The command, for a job so short that it would stay in one process."""
+    program = "import pscnn_ray.cli, pscnn_ray.runtime.threads as t; t.TIMED_S = t.WORTH_RAY_S = -1"
+    return [sys.executable, "-c", f"{program}; pscnn_ray.cli.main()", *map(str, arguments)]
+
+
 @contextmanager
-def running(*arguments):
+def running(*arguments, launch=command):
     process = subprocess.Popen(
-        command(*arguments),
+        launch(*arguments),
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -113,7 +120,7 @@ def test_mapping_survives_a_lost_actor_and_a_kill_at_70_percent(city, model, tmp
         return {path: path.stat().st_mtime_ns for path in tmp_path.glob("parts/blocks/*.parquet")}
 
     arguments = ["map", city / "in", "--model", model, "--out", tmp_path]
-    with running(*arguments) as process:
+    with running(*arguments, launch=on_ray) as process:
         wait_for(finished)
         wait_for(lambda: worker(process, "MapWorker(MapBatches(_Actor)).submit")).kill()
         wait_for(lambda: len(finished()) >= 0.7 * PARTS)
@@ -177,10 +184,10 @@ def test_a_disk_that_fills_at_any_moment_gives_a_message_and_then_the_whole_map(
 def test_a_full_disk_ends_a_map_and_a_training_on_ray(small_disk, city, model, inputs):
     out, resize = small_disk
     resize(48)
-    assert (
-        "space"
-        in pscnn_apart("map", city / "in", "--model", model, "--out", out, code=2, timeout=200).stderr
-    )
+    mapping = on_ray("map", city / "in", "--model", model, "--out", out)
+    result = subprocess.run(mapping, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 2
+    assert "space" in result.stderr
     resize(700)  # The inputs fit, but no checkpoint.
     assert (
         "space"

@@ -216,7 +216,6 @@ def test_requests_for_each_labelled_file_and_none_on_a_resume(s3, s3_server, tow
 
 @pytest.mark.slow
 def test_requests_for_each_mapped_block(s3, s3_server, model, tmp_path, monkeypatch):
-    monkeypatch.setattr("pscnn_ray.mapping.find.PIXELS_WITHOUT_RAY", 2**30)
     counts = []
     for blocks in (2, 6):
         s3.put(

@@ -8,6 +8,7 @@ import pytest
 
 from pscnn_ray.errors import InputError
 from pscnn_ray.runtime.cluster import Cluster
+from pscnn_ray.runtime.launch import cores
 from pscnn_ray.runtime.resources import Request
 from pscnn_ray.runtime.tasks import spread
 
@@ -38,7 +39,8 @@ def test_a_passing_fault_costs_one_part_and_a_lasting_one_ends_the_pool(on_ray, 
         return work
 
     with Cluster(None, str(tmp_path / "out"), []) as cluster:
-        cluster.start_for(on_ray, 0)
+        if on_ray:
+            cluster.start()
         parts = [{"name": f"done-{n}", "fault": "passing" * (n == 1)} for n in range(6)]
         with pytest.raises(OSError, match=r"^passing"):
             cluster.pool("Working", make, parts)
@@ -48,6 +50,29 @@ def test_a_passing_fault_costs_one_part_and_a_lasting_one_ends_the_pool(on_ray, 
                 "Working", make, [{"name": f"late-{n}", "fault": "input" * (n < 2)} for n in range(400)]
             )
         assert len(list(tmp_path.glob("late-*"))) < 300
+
+
+@pytest.mark.parametrize("worth_ray_s", [0, 1000])
+def test_threads_do_a_short_job_and_leave_the_rest_of_a_long_one_to_ray(
+    worth_ray_s, shared_ray, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("pscnn_ray.runtime.threads.TIMED_S", 0.1)
+    monkeypatch.setattr("pscnn_ray.runtime.threads.WORTH_RAY_S", worth_ray_s)
+    count = 4 * cores() + 4
+
+    def make(request):
+        def work(part):
+            time.sleep(0.2)
+            with (tmp_path / f"done-{part['number']}").open("x") as file:
+                file.write(str(os.getpid()))
+
+        return work
+
+    with Cluster(None, str(tmp_path / "out"), []) as cluster:
+        cluster.pool("Working", make, [{"number": n} for n in range(count)])
+    here = [(tmp_path / f"done-{n}").read_text() == str(os.getpid()) for n in range(count)]
+    assert here[0]
+    assert here[-1] == bool(worth_ray_s) != cluster.started
 
 
 def test_an_actor_that_cannot_start_leaves_its_parts_to_the_others(shared_ray, tmp_path):

@@ -170,18 +170,17 @@ except SystemExit as exit:
 """
 
 
-def test_another_tilt_and_format_start_no_ray_and_load_no_network(shared_ray, tmp_path):
+def test_another_tilt_and_format_start_no_ray_and_load_no_network(tmp_path):
     model = colour_model(tmp_path / "model", resolution_m=0.3)
     image, out = save(tmp_path / "a.tif", scene(2048, 4200)[0], compress="deflate"), tmp_path / "out"
     first, masks = map_images(image, model=model, out=out), snapshot(out, "masks/*")
-    assert (out / "ray.log").exists()
     arguments = ["map", image, "--model", model, "--out", out, "--tilt", "30", "--format", "geojson"]
     said = subprocess.run(
         [sys.executable, "-c", RERUN, *arguments], capture_output=True, text=True
     ).stdout
     assert said.splitlines()[-1] == "0 []"
     capacity = json.loads((out / "summary.json").read_text())["capacity_kwp"]
-    assert capacity == pytest.approx(first["area_m2"] * 0.13 / math.cos(math.radians(30)))
+    assert capacity == pytest.approx(first["area_m2"] * first["kwp_per_m2"] / math.cos(math.radians(30)))
     assert len(json.loads((out / "installations.geojson").read_text())["features"]) == 2
     assert snapshot(out, "masks/*") == masks
 

@@ -19,6 +19,7 @@ from rasterio.transform import Affine
 
 from pscnn_ray import InputError, evaluate, load_model, map_images
 from pscnn_ray.mapping import blocks as map_stage
+from pscnn_ray.runtime.cluster import Cluster
 from tests.support import NORTH_UP, PIXEL_M2, UTM, load, painted, pscnn, rows, save, scene
 
 PIXELS, MASK = scene()
@@ -123,6 +124,32 @@ def test_the_inventory_does_not_depend_on_how_the_ground_is_cut(
         np.testing.assert_array_equal(
             load(folder / f"out/masks/{name}.tif"), (areas >= 2)[numbered][place]
         )
+
+
+def test_a_map_is_the_same_with_ray_and_without(shared_ray, model, tmp_path):
+    image = save(
+        tmp_path / "a.tif", scene(300, 400, [(10, 20, 12, 300), (60, 90, 200, 10), (280, 5, 9, 9)])[0]
+    )
+    with mock.patch.multiple(map_stage, BLOCK=128, PART_PIXELS=0, FILE_COST_PIXELS=0):
+        map_images(image, model=model, out=tmp_path / "threads")
+        with mock.patch.object(Cluster, "start_if_asked", Cluster.start):
+            map_images(image, model=model, out=tmp_path / "ray")
+    assert [(tmp_path / name / "ray.log").exists() for name in ("threads", "ray")] == [False, True]
+    assert len(inventory(tmp_path / "ray")) == 3
+    for name in ("candidates.parquet", "masks/a.tif"):
+        assert (tmp_path / "ray" / name).read_bytes() == (tmp_path / "threads" / name).read_bytes()
+
+
+def test_a_farm_is_one_installation_whose_area_is_its_modules(model, tmp_path):
+    mask = np.zeros((500, 500), bool)
+    mask[10:490, 10:490] = True
+    for row, column in np.ndindex(58, 58):
+        mask[14 + 8 * row :][:3, 14 + 8 * column :][:, :3] = False
+    with mock.patch.multiple(map_stage, BLOCK=200, PART_PIXELS=0, FILE_COST_PIXELS=0):
+        summary = map_images(save(tmp_path / "a.tif", painted(mask)), model=model, out=tmp_path / "o")
+    assert (summary["installations"], summary["area_m2"]) == (1, pytest.approx(mask.sum() * PIXEL_M2))
+    assert inventory(tmp_path / "o").is_valid.all()
+    np.testing.assert_array_equal(load(tmp_path / "o/masks/a.tif"), mask)
 
 
 def mercator_metre(latitude):

@@ -72,6 +72,26 @@ def test_within_a_district_gives_its_row_and_reads_nothing_far_outside(city, mod
     )
 
 
+def test_within_buildings_finds_whole_arrays_on_footprints_that_lie_metres_off(city, model, tmp_path):
+    # Half of the finds are on a building, whose footprint is a small one 3 m from their middle.
+    boxes = [box for box, _ in city.finds[::2]]
+    middles = [(left + width / 2, top + height / 2) for top, left, height, width in boxes]
+    roofs = [on_ground(x + 10, y - 9, x + 25, y + 9) for x, y in middles]
+    said = pscnn(
+        "map",
+        city.image,
+        "--model",
+        model,
+        "--within",
+        layer(tmp_path / "b.gpkg", roofs),
+        "--out",
+        tmp_path / "out",
+    ).stdout
+    assert "within 4 m of 30 buildings" in said
+    areas = [row["area_m2"] for row in rows(tmp_path / "out/installations.parquet")]
+    assert sorted(areas) == pytest.approx(sorted(h * w * PIXEL_M2 for *_, h, w in boxes), rel=1e-3)
+
+
 def test_layers_rings_and_names_as_people_have_them(city, tmp_path):
     bow = shapely.Polygon([NORTH_UP @ corner for corner in ((0, 0), (640, 384), (640, 0), (0, 384))])
     path = layer(

@@ -60,7 +60,7 @@ def test_the_proposal_network_learns_from_pixels_as_sharp_as_mapping_shows_it(tm
     tile = Tile.whole(source_of(save(tmp_path / "a.tif", pixels)))
     row = tile_row(tile, height=128, width=128, mask=mask.repeat(2, 0).repeat(2, 1).tobytes())
     coarse, rng = Pixels(Tiling(0.15, 128).coarser(2)), np.random.default_rng(0)
-    tiles, labels = next(labelled_batches(repeat(row), iter(()), (1, 0), coarse, 64, rng, False, 2))
+    _, tiles, labels = next(labelled_batches(repeat(row), iter(()), (1, 0), coarse, 64, rng, False))
     np.testing.assert_array_equal(tiles[0], pixels)
     np.testing.assert_array_equal(labels[0], mask)
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pscnn_ray.arrays import arrays_in, to_probabilities
 from pscnn_ray.mapping.cascade import Cascade
 from pscnn_ray.method.views import north_up_view, unview, view
-from tests.support import scene
+from tests.support import painted, scene
 
 STEPS = np.diag([0.3, -0.3])
 
@@ -53,8 +53,8 @@ def test_the_unet_sees_only_candidates_and_never_no_data():
     assert not seen
 
 
-def test_skipped_pixels_are_context_for_an_array_that_crosses_into_them():
-    pixels, mask = scene(200, 224, [(20, 194, 8, 14), (100, 217, 6, 6)])
+def test_an_array_is_followed_into_skipped_pixels_but_none_is_looked_for_there():
+    pixels, mask = scene(400, 400, [(20, 194, 8, 150), (380, 270, 6, 6)])
     skipped = np.zeros_like(mask)
     skipped[:, 200:] = True
     probabilities = Cascade(blueness, propose, 0, 0.15)(pixels, skipped, STEPS)
@@ -62,15 +62,36 @@ def test_skipped_pixels_are_context_for_an_array_that_crosses_into_them():
     assert not probabilities[50:].any()
 
 
-@pytest.mark.parametrize("turns", range(4))
-@pytest.mark.parametrize("peak", [2, 9])
-def test_a_long_array_is_followed_from_the_proposal_networks_one_peak_to_its_far_end(peak, turns):
-    pixels, mask = (np.rot90(image, turns) for image in scene(400, 400, [(102, 40, 9, 320)]))
-    cells = np.full((52, 52), -9.0)
-    cells[13:15, 6:46] = np.linspace(0.1, 1, 40)
-    cells[13, 45] = peak
-    cascade = Cascade(blueness, lambda _: np.rot90(cells, turns)[None], 0, 0.15)
-    np.testing.assert_array_equal(cascade(pixels, np.zeros_like(mask), STEPS) > 127, mask)
+@given(st.integers(0, 999), st.booleans())
+def test_one_proposed_cell_gives_the_whole_of_a_winding_array(seed, few_shapes):
+    rng, mask = np.random.default_rng(seed), np.zeros((640, 640), np.uint8)
+    path = rng.integers(0, 640, (5, 2))
+    cv2.polylines(mask, [path], False, 1, thickness=7)
+    cells = np.full((1, 82, 82), -9.0)
+    cells[0, 1 + path[0, 1] // 8, 1 + path[0, 0] // 8] = 0.1
+    cascade = Cascade(blueness, lambda _: cells, 0, 0.3 / 2, few_shapes)
+    probabilities = cascade(painted(mask > 0), np.zeros(mask.shape, bool), STEPS)
+    everywhere = Cascade(blueness, None, 0, 0.3 / 2)(
+        painted(mask > 0), np.zeros(mask.shape, bool), STEPS
+    )
+    np.testing.assert_array_equal(probabilities > 127, everywhere > 127)
+
+
+@given(st.integers(0, 60), st.integers(0, 60), st.sampled_from([0.08, 0.2, 0.25, 0.3]))
+def test_the_networks_see_a_place_alike_wherever_the_window_starts(top, left, pixel_m):
+    def by_place_in_the_cell(tiles):
+        return (
+            blueness(tiles) / 9
+            + np.arange(tiles.shape[2]) % 16 / 8
+            + np.arange(tiles.shape[1])[:, None] % 16 / 8
+        )
+
+    (pixels, mask), steps = scene(400, 400, [(200, 210, 23, 41)]), np.diag([pixel_m, -pixel_m])
+    cascade = Cascade(by_place_in_the_cell, propose, 0, 0.2)
+    whole = cascade(pixels, np.zeros_like(mask), steps, (-7, 5))
+    cut = cascade(pixels[top:, left:], np.zeros_like(mask[top:, left:]), steps, (top - 7, left + 5))
+    assert (whole[mask] > 127).mean() > 0.9
+    np.testing.assert_allclose(cut[mask[top:, left:]], whole[mask], atol=2)
 
 
 @pytest.mark.parametrize("index", range(8))

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from pscnn_ray import load_model
-from pscnn_ray.mapping.cascade import GPU_SIDES
+from pscnn_ray.mapping.cascade import GPU_SIDES_CELLS
 from pscnn_ray.mapping.model import load_networks
 from pscnn_ray.networks.devices import Batched, best_device
 from pscnn_ray.runtime.ddp import Rank
@@ -58,7 +58,7 @@ def test_a_gpu_gets_few_shapes_and_the_same_arrays(model):
     expected = plain(*image)
     shapes.clear()
     np.testing.assert_array_equal(batched(*image), expected)
-    assert set(shapes) <= {(side, side) for side in GPU_SIDES}
+    assert set(shapes) <= {(16 * side, 16 * side) for side in GPU_SIDES_CELLS}
     assert len(shapes) <= 3
 
 

@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 from pscnn_ray import open_review, web
+from pscnn_ray.runtime.cluster import Cluster
 from tests.support import pscnn, read_json, rows, save, street
 from tests.web.site import CORNER, KEY, PIXEL, PLACE, ZOOM, site
 
@@ -103,8 +104,7 @@ def test_a_service_needs_a_boundary_and_a_resolution(flags, tmp_path):
 
 
 def test_workers_read_only_the_ranges_that_they_need(shared_ray, flags, tmp_path, monkeypatch):
-    monkeypatch.setattr("pscnn_ray.commands.map.STORED_PIXELS_WITHOUT_RAY", 0)
-    monkeypatch.setattr("pscnn_ray.mapping.find.PIXELS_WITHOUT_RAY", 0)
+    monkeypatch.setattr("pscnn_ray.runtime.cluster.Cluster.start_if_asked", Cluster.start)
     save(tmp_path / "a.tif", np.tile(PIXELS, (12, 6, 1)), PLACE, "EPSG:3857", tiled=True)
     with site(tmp_path, PIXELS) as server:
         pscnn("map", f"{server.root}/a.tif?key={KEY}", *flags, "--out", tmp_path / "out")

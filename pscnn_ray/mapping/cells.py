@@ -1,0 +1,81 @@
+"""A window of imagery, cut into the cells that the networks work in.
+
+A cell is a whole number of the imagery's pixels, and becomes `STRIDE` of the U-Net's. Cells are counted
+from a fixed point on the ground, so a place looks the same to the networks in any window or file.
+"""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from pscnn_ray.arrays import STRIDE, Array, Region, resize
+
+
+class Box(NamedTuple):
+    """A rectangle of cells. `bottom` and `right` lie just outside it."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    def inside(self, outer: "Box") -> "Box":
+        """Counted from the corner of a box that holds it."""
+        top, left = outer.top, outer.left
+        return Box(self.top - top, self.left - left, self.bottom - top, self.right - left)
+
+    def region(self, cell: tuple[int, int] = (1, 1)) -> Region:
+        """Its place in an array that has `cell` rows and columns for each cell."""
+        down, across = cell
+        return slice(self.top * down, self.bottom * down), slice(self.left * across, self.right * across)
+
+
+def cell_size(pixel_m: Array, resolution_m: float) -> tuple[int, int]:
+    """In the imagery's pixels, along the two axes of `pixel_m`."""
+    first, second = (max(1, round(STRIDE * resolution_m / float(metres))) for metres in pixel_m)
+    return first, second
+
+
+def frame_for(shape: tuple[int, ...], origin: tuple[int, int], cell: tuple[int, int]) -> list[int]:
+    """The pixels to add above, below, left and right: up to whole cells, and one cell more.
+
+    The networks miss an array that the imagery's edge cuts to a sliver, unless it seems to go on.
+    """
+    frame = []
+    for size, start, step in zip(shape, origin, cell, strict=False):
+        frame += [start % step + step, -(start + size) % step + step]
+    return frame
+
+
+def framed(image: Array, frame: list[int]) -> Array:
+    above, below, left, right = frame
+    return cv2.copyMakeBorder(image, above, below, left, right, cv2.BORDER_REPLICATE)
+
+
+def cells_with_any(mask: Array, cell: tuple[int, int]) -> Array:
+    """For each cell of a mask that is made of whole cells, whether any of its pixels is set."""
+    down, across = cell
+    by_row: Array = np.asarray(mask.reshape(len(mask) // down, down, -1).any(1))
+    return np.asarray(by_row.reshape(len(by_row), -1, across).any(2))
+
+
+def at_scale(image: Array, cell: tuple[int, int], pixels_a_cell: int) -> Array:
+    rows, columns = image.shape[0] // cell[0], image.shape[1] // cell[1]
+    return resize(image, rows * pixels_a_cell, columns * pixels_a_cell)
+
+
+def widened(cells: Array, by: int) -> Array:
+    return cv2.dilate(cells.view(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8)) > 0
+
+
+def boxes_around(cells: Array) -> list[Box]:
+    """One for each group of cells that touch. A crop for each cell would see most ground many times."""
+    _, _, groups, _ = cv2.connectedComponentsWithStats(cells.view(np.uint8), connectivity=4)
+    return [
+        Box(top, left, top + rows, left + columns) for left, top, columns, rows, _ in groups[1:].tolist()
+    ]

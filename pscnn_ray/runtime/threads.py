@@ -1,0 +1,36 @@
+"""Parts of work on this process's threads, for as long as starting Ray would not pay."""
+
+import time
+from collections.abc import Generator, Iterator, Sequence
+from functools import partial
+
+from pscnn_ray.runtime.launch import cores
+from pscnn_ray.runtime.pools import Fault, Make, attempt
+from pscnn_ray.runtime.prefetch import read_ahead
+from pscnn_ray.runtime.resources import Request
+from pscnn_ray.store.tables import Row
+
+# Ray brings GPUs and processes of their own, but takes up to 20 seconds to start. With less work
+# left than this, that would show.
+WORTH_RAY_S = 120
+# The first parts say too little of the pace.
+TIMED_S = 5
+
+
+def through_threads(make: Make, parts: Sequence[Row]) -> Generator[Fault | None, None, Sequence[Row]]:
+    """Yields each part's outcome, and returns the parts that it leaves to Ray."""
+    threads = min(cores(), len(parts))
+    work = make(Request(1, 0, 0, cores() // threads))
+    started, given = time.perf_counter(), 0
+
+    def while_it_is_short() -> Iterator[Row]:
+        nonlocal given
+        for part in parts:
+            spent = time.perf_counter() - started
+            if spent > TIMED_S and spent / max(1, given) * (len(parts) - given) > WORTH_RAY_S:
+                return
+            given += 1
+            yield part
+
+    yield from read_ahead(partial(attempt, work), while_it_is_short(), threads)
+    return parts[given:]
