@@ -65,7 +65,7 @@ MinScore = Annotated[
 ]
 OutCrs = Annotated[str | None, Option(metavar="EPSG:N", help="The inventory's coordinate system.")]
 _POWER, _TILT = "Peak power of a square metre of panel.", "The panels' degrees from the horizontal."
-Preset = Annotated[str, Option(metavar="NAME", help="default, paper, paper-small or demo.")]
+Preset = Annotated[str, Option(metavar="NAME", help="default, teacher, paper, paper-small or demo.")]
 ConfigFile = Annotated[
     str | None, Option("--config", metavar="FILE", help="Settings in YAML, JSON or TOML.")
 ]
@@ -110,7 +110,7 @@ def train(
         list[str],
         Option(
             metavar="PATH",
-            help="Reviewed maps, tables, folders of tiles, points or outlines.",
+            help="Reviewed maps, tables of tiles or masks, folders of tiles, points or outlines.",
         ),
     ],
     out: Out,

@@ -18,9 +18,10 @@ from pydantic import (
 )
 
 from pscnn_ray.errors import InputError
-from pscnn_ray.presets import PRESETS
+from pscnn_ray.presets import FROM_SCRATCH, PRESETS
 
 Backbone = Literal["resnet18", "vgg16", "tiny"]
+Architecture = Literal["encoder", "unet", "dinov2"]
 Precision = Literal["auto", "int8", "bfloat16", "float16", "float32"]
 Device = Literal["auto", "cpu", "gpu"]
 
@@ -99,7 +100,7 @@ class ClassifierSettings(Training):
     weights: Weights | None = "timm/resnet18.a1_in1k"
     """A Hugging Face name, `torchvision/vgg16`, a file or a folder. `null` starts from scratch."""
     frozen_stages: Annotated[int, Field(ge=0, le=5)] = 2
-    """So many of the five stages keep their pretrained weights, which makes training faster."""
+    """So many of the five stages keep their weights, here and in the U-Net, which is faster."""
     head: Literal["pooled", "flatten"] = "pooled"
     """Average pooling and one layer, or the paper's flatten, 256, 256, 2."""
     steps_per_epoch: PositiveInt | None = 20
@@ -139,19 +140,19 @@ class MiningSettings(Section):
 
 
 class UNetSettings(Training):
-    architecture: Literal["encoder", "unet"] = "encoder"
-    """A U-Net on the classifier's own layers, or the paper's U-Net from scratch."""
+    architecture: Architecture = "encoder"
+    """A U-Net on the classifier's layers, the paper's from scratch, or a slow teacher on DINOv2."""
     width: PositiveInt = 16
     """Channels at the U-Net's finest level."""
-    loss: Literal["boundary", "weighted"] = "boundary"
-    """Cross entropy with a pairwise colour term, or the paper's weighted cross entropy."""
+    loss: Literal["dice", "boundary", "weighted"] = "dice"
+    """Cross entropy with a Dice term, with a pairwise colour term, or weighted as in the paper."""
     steps_per_epoch: PositiveInt | None = 200
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
     negative_share: Annotated[float, Field(ge=0, lt=1)] = 7 / 16
     """The share of a batch that has no panels. With none, a network paints the whole city."""
     augment: bool = True
-    """Flips, turns, colour jitter, edges, JPEG, blur and resampling. The paper uses none."""
-    crop_m: PositiveFloat | None = 14.4
+    """Turns, zoom, other cameras and light, and arrays painted black or moved. The paper uses none."""
+    crop_m: PositiveFloat | None = 19.2
     """Larger tiles are cropped to this, to bound a step's cost. With less, false arrays multiply."""
     averaging: Annotated[float, Field(ge=0, lt=1)] = 0.99
     """Decay of the running average of weights that corrects labels and maps. 0 averages nothing."""
@@ -187,26 +188,28 @@ class CorrectionSettings(Section):
 class ProposalSettings(Section):
     steps: NonNegativeInt = 10000
     """Training steps of the proposal network, which tells the U-Net where to look. 0 has none."""
-    recall: Share = 0.96
+    recall: Share = 0.99
     """The share that it must let through of the arrays that the U-Net finds in the run's tiles."""
 
 
 class VerifierSettings(Section):
-    recall: Annotated[float, Field(gt=0, le=1)] | None = 0.88
+    recall: Annotated[float, Field(gt=0, le=1)] | None = None
     """Its cut keeps this share or more of the arrays in tiles marked "panels". `null` has none."""
 
 
 class MappingSettings(Section):
-    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.25
-    """A pixel above this probability is panel. Pseudo labels are drawn tight, so it is low."""
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.4
+    """A pixel above this probability is panel."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are no candidates."""
-    min_confidence: Share = 0.57
+    min_confidence: Share = 0.0
     """Candidates with a lower mean probability are dropped, whatever their score."""
-    min_score: Share = 0.5
-    """Candidates with a lower score are dropped. The verifier's own cut is 0.5."""
+    min_score: Share = 0.8
+    """Candidates with a lower score are dropped: their mean probability, or a verifier's score."""
 
-    def keeps(self, area_m2: float, confidence: float, score: float = 1) -> bool:
+    def keeps(self, area_m2: float, confidence: float, score: float | None = None) -> bool:
+        """Without a verifier's score, the confidence stands in for it."""
+        score = confidence if score is None else score
         return (
             area_m2 >= self.min_area_m2 and confidence >= self.min_confidence and score >= self.min_score
         )
@@ -216,17 +219,17 @@ class Config(Section):
     """Every setting of a training run. Build one with `Config.preset`."""
 
     start: Weights = "ready"
-    """What the U-Net, the proposal network and the verifier start from: `ready`, a run, or `scratch`."""
+    """The model that teaches this one, and lends it its weights: `ready`, a run, or `scratch`."""
     start_share: Annotated[float, Field(gt=0, le=1)] = 0.25
     """A network that starts from a model's takes this share of its steps."""
     seed: NonNegativeInt = 0
     """Seeds the held-out split, the initial weights and the order of tiles."""
-    resolution_m: Annotated[float, Field(ge=0.02, le=2)] = 0.15
+    resolution_m: Annotated[float, Field(ge=0.02, le=2)] = 0.2
     """Metres a pixel that the networks see. All imagery is resampled to it."""
     holdout: Annotated[float, Field(ge=0, le=0.5)] = 0.1
     """The share of labelled tiles that is kept out of training to check the result."""
     point_tile_m: Annotated[float, Field(ge=5, le=80)] = 19.2
-    """The side of the tile that is cut around a labelled point."""
+    """The side of the tile that is cut around a labelled point, or from an image with a mask."""
     workers: PositiveInt | None = None
     """DDP workers. `null` is one, or one for each 16 tiles of a batch if there are the GPUs."""
     classifier: ClassifierSettings = ClassifierSettings()
@@ -247,7 +250,14 @@ class Config(Section):
             raise ValueError("mining.negative_below must not exceed mining.positive_above")
         if 2 * (self.workers or 0) > min(self.classifier.batch, self.mapper.batch):
             raise ValueError("each of the workers needs two tiles of classifier.batch and mapper.batch")
+        if self.mapper.architecture == "dinov2" and self.verifier.recall:
+            raise ValueError("mapper.architecture dinov2 needs verifier.recall to be null")
         return self
+
+    @property
+    def has_rough_labels(self) -> bool:
+        """Whether the recipe is one for activation maps, and not for outlines that follow the arrays."""
+        return self.mapper.loss != "dice"
 
     @classmethod
     def preset(cls, name: str = "default", changes: Mapping[str, Any] | None = None) -> Self:
@@ -255,7 +265,10 @@ class Config(Section):
         if name not in PRESETS:
             raise InputError(f'there is no preset "{name}" (use {", ".join(PRESETS)})')
         tree: dict[str, Any] = {}
-        for key, value in (PRESETS[name] | flatten(changes or {})).items():
+        chosen = PRESETS[name] | flatten(changes or {})
+        if chosen.get("start") == "scratch":
+            chosen = FROM_SCRATCH | chosen
+        for key, value in chosen.items():
             section, _, leaf = key.partition(".")
             if not leaf:
                 tree[section] = value

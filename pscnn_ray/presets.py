@@ -2,6 +2,19 @@
 
 from typing import Any
 
+# With no model to teach it, the U-Net has only activation maps to learn from. Those are drawn tight
+# and are often wrong, so it outlines at a low probability, and a verifier sorts what it finds.
+FROM_SCRATCH: dict[str, Any] = {
+    "resolution_m": 0.15,
+    "mapper.loss": "boundary",
+    "mapper.crop_m": 14.4,
+    "screen.recall": 0.96,
+    "verifier.recall": 0.88,
+    "mapping.threshold": 0.25,
+    "mapping.min_confidence": 0.57,
+    "mapping.min_score": 0.5,
+}
+
 _PAPER: dict[str, Any] = {
     "start": "scratch",
     "resolution_m": 0.075,
@@ -63,6 +76,27 @@ PRESETS: dict[str, dict[str, Any]] = {
         "mapper.decay_epochs": 3,
         "mapper.warmup_epochs": 30,
         "mapper.rounds": 4,
+    },
+    # A slow, strong model from masks and registers, for another run to learn from.
+    "teacher": {
+        "start": "scratch",
+        "resolution_m": 0.2,
+        "classifier.epochs": 10,
+        "opinion.weights": None,
+        "mapper.architecture": "dinov2",
+        "mapper.loss": "dice",
+        "mapper.batch": 24,
+        "mapper.crop_m": 19.2,
+        "mapper.steps_per_epoch": 240,
+        "mapper.negative_share": 0.25,
+        "mapper.warmup_epochs": 1,
+        "mapper.rounds": 3,
+        "correction.views": 1,
+        "screen.steps": 0,
+        "verifier.recall": None,
+        "mapping.threshold": 0.5,
+        "mapping.min_confidence": 0.0,
+        "mapping.min_score": 0.9,
     },
     # The default recipe with nothing to download, for the synthetic town.
     "demo": {

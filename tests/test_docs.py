@@ -16,7 +16,6 @@ from pscnn_ray.mapping.model import load_networks
 from pscnn_ray.method.features import Crop
 from pscnn_ray.store import tables, weights
 from pscnn_ray.store.run import Run
-from pscnn_ray.store.verifier import read_examples
 from tests.support import ROOT, pscnn, rows, settings
 
 PAGES = "\n".join(path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])
@@ -80,6 +79,8 @@ def test_each_documented_command_runs(command, desk):
     shutil.rmtree(desk / "city", ignore_errors=True)  # Each page maps with a model of its own.
     for name in (word for word in command[1:3] if word.startswith("city")):
         reviewed(desk, name)
+    if "--within" in command:
+        reviewed(desk, "city")
     if command[:3] == ["train", "--labels", "city"]:
         command = [*command, "--labels", "labels.csv", "--out", "taught"]
     with chdir(desk):
@@ -95,9 +96,8 @@ def test_the_default_recipe_starts_from_the_ready_model_and_trains_each_network(
     )
     assert np.median(positives) > 0.8 > np.median(negatives)
     assert "int8" in Run.open(str(run)).findings("patch_classifier")["precisions"]
-    for file, depth in (("classifier/opinion", 6), ("model/dinov2", 12)):
-        names = weights.read(str(run / f"{file}.safetensors"))
-        assert sum(name.endswith(".norm1.weight") for name in names) == depth
+    names = weights.read(str(run / "classifier/opinion.safetensors"))
+    assert sum(name.endswith(".norm1.weight") for name in names) == 6
     published = weights.pretrained("timm/resnet18.a1_in1k")
     trained = weights.read(str(run / "classifier/classifier.safetensors"))
     assert trained["stages.layer1.1.0.conv1.weight"].equal(published["layer1.0.conv1.weight"])
@@ -107,20 +107,57 @@ def test_the_default_recipe_starts_from_the_ready_model_and_trains_each_network(
     assert (
         0.9 < np.corrcoef(own["merge.0.0.weight"].ravel(), ready["merge.0.0.weight"].ravel())[0, 1] < 1
     )
-    assert len(read_examples(load_model(run).verifier).real) > len(
-        read_examples(load_model().verifier).real
-    )
+    assert own["merge.0.1.running_mean"].equal(ready["merge.0.1.running_mean"])
+    assert any(row["taught"] for row in rows(run / "pseudo_labels"))
+    assert "model that it started from" in Run.open(str(run)).findings("check")["verdicts"]
 
-    # The model folder alone holds all that maps, and int8 and torch agree on what the verifier sees.
-    model = load_model(shutil.copytree(run / "model", tmp_path / "model"))
+    # The model folder alone holds all that maps.
+    model = shutil.copytree(run / "model", tmp_path / "model")
+    assert (load_model(model).verifier, load_model(model).card.features) == (None, "unet")
+    with mock.patch("pscnn_ray.mapping.model.ready_encoder", side_effect=AssertionError):
+        assert map_images(desk / "test/images", model=model, out=tmp_path / "map")["installations"]
+
+
+@pytest.mark.slow
+def test_a_teacher_learns_from_masks_and_power_and_a_student_from_it(desk, town, tmp_path):
+    lines = ["image,label,mask,kwp", f"{town}/images/district.tif,,{town}/truth/district.tif,"]
+    for image, label in (line.split(",") for line in (desk / "labels.csv").read_text().split()[1:]):
+        lines.append(f"{desk}/{image},{label},,2")
+    (tmp_path / "labels.csv").write_text("\n".join(lines))
+    given, teacher, student = (
+        ["train", "--labels", tmp_path / "labels.csv", *FEW_STEPS],
+        tmp_path / "a",
+        tmp_path / "b",
+    )
+    pscnn(*given, "--preset", "teacher", *settings(screen__steps=0, mapper__batch=4), "--out", teacher)
+    first, corrected = rows(teacher / "pseudo_labels"), rows(teacher / "corrections")
+    assert {(row["drawn"], row["kwp"]) for row in first} == {(True, None), (False, 2)}
+    for before, after in zip(first, corrected, strict=True):
+        assert (
+            after["mask"] == before["mask"]
+            if before["drawn"]
+            else after["decision"] in ("accept", "withdraw")
+        )
+    assert load_model(teacher).predict(np.zeros((40, 50, 3), np.uint8)).shape == (40, 50)
+
+    said = pscnn(*given, "--from", teacher, *settings(opinion__weights="null"), "--out", student).stdout
+    assert "teaches but lends no weights" in said
+    assert load_model(student).card.architecture == "encoder"
+
+
+@pytest.mark.slow
+def test_from_scratch_a_model_has_dinov2s_features_in_int8_and_in_torch(desk, tmp_path):
+    run = tmp_path / "run"
+    pscnn("train", "--labels", desk / "labels.csv", "--from", "scratch", *FEW_STEPS, "--out", run)
+    model = load_model(run)
+    assert (model.card.features, model.card.threshold) == ("dinov2", 0.25)
     tiles = Run.open(str(run)).tiling.read([tables.tile_of(r) for r in rows(run / "labels.parquet")])
     crops = [Crop(tile[:84, :84].copy(), np.ones((84, 84), np.float32)) for tile in tiles]
-    with mock.patch("pscnn_ray.mapping.model.ready_encoder", side_effect=AssertionError):
-        networks = [
-            load_networks(model, precision, gpu=False, threads=1) for precision in ("int8", "float32")
-        ]
-    int8, exact = (n.verifier.log_odds(n.describe(crops), np.full(len(crops), 0.5)) for n in networks)
-    assert np.corrcoef(int8, exact)[0, 1] > 0.9
+    int8, exact = (
+        load_networks(model, precision, gpu=False, threads=1).describe(crops).astype(np.float32)
+        for precision in ("int8", "float32")
+    )
+    assert np.corrcoef(int8.ravel(), exact.ravel())[0, 1] > 0.9
 
 
 @pytest.mark.slow

@@ -64,6 +64,7 @@ def train(
             config,
             files.digest(
                 (row.tile.id, row.tile.source.to_json(), row.label, row.content, row.outline)
+                + ((row.kwp,) if row.kwp else ())
                 for row in labelled
             ),
             searched.digest + without.digest,
@@ -92,7 +93,7 @@ def train(
             from pscnn_ray.training.flowchart import flowchart
             from pscnn_ray.training.runner import Runner
 
-            flowchart(Runner(cluster, output, run, strict), searched, without)
+            flowchart(Runner(cluster, output, run, strict), searched, without, start)
             output.discard(["pretrained"])
             if not output.done("report"):
                 with output.making("report"), console.bar("Writing the report"):

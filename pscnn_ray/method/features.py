@@ -1,4 +1,4 @@
-"""What the verifier knows of a candidate: features of a crop around it, under its outline."""
+"""What a review or a verifier knows of a candidate: features of a crop around it, under its outline."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from pscnn_ray.arrays import Array, Predict, Region, mirror_pad, resize
 CROP_M = 14.4
 CROP_PIXELS = 84
 """Six of DINOv2's patches."""
+UNET_CROP_PIXELS = 64
 GROUPS = 3
 """Features come in this many groups of one length, each of which counts alike."""
 
@@ -25,7 +26,9 @@ Describe = Callable[[Sequence[Crop]], Array]
 """Crops to features shaped (N, F)."""
 
 
-def crop_around(pixels: Array, box: Region, inside: Array, pixel_m: Array) -> Crop:
+def crop_around(
+    pixels: Array, box: Region, inside: Array, pixel_m: Array, side: int = CROP_PIXELS
+) -> Crop:
     """`inside` is the candidate's mask in `box`, and `pixel_m` is (down, across)."""
     size = np.maximum(1, np.round(CROP_M / pixel_m)).astype(int)
     points = np.argwhere(inside) + [side.start for side in box]
@@ -36,7 +39,7 @@ def crop_around(pixels: Array, box: Region, inside: Array, pixel_m: Array) -> Cr
     outline = np.zeros(size, np.float32)
     outline[tuple(points[((points >= 0) & (points < size)).all(1)].T)] = 1
     images = mirror_pad(pixels[top:bottom, left:right], *size), outline
-    return Crop(*(resize(image, CROP_PIXELS, CROP_PIXELS) for image in images))
+    return Crop(*(resize(image, side, side) for image in images))
 
 
 def by_dinov2(encoder: Predict) -> Describe:
@@ -49,6 +52,18 @@ def by_dinov2(encoder: Predict) -> Describe:
             weights = resize(crop.outline, *(round(len(patches) ** 0.5),) * 2).ravel()
             features.append(np.r_[weights @ patches / weights.sum(), summary[len(summary) // 2 :]])
         return np.array(features, np.float16)
+
+    return describe
+
+
+def by_unet(encoder: Predict) -> Describe:
+    """The U-Net's two deepest stages under the outline. `encoder` gives them shaped (N, F, h, w)."""
+
+    def describe(crops: Sequence[Crop]) -> Array:
+        maps = encoder(np.stack([crop.pixels for crop in crops]))
+        weights = np.stack([resize(crop.outline, *maps.shape[2:]) for crop in crops]) + 1e-6
+        means = np.einsum("nfhw,nhw->nf", maps, weights) / weights.sum((1, 2))[:, None]
+        return np.asarray(means[:, : means.shape[1] // GROUPS * GROUPS], np.float16)
 
     return describe
 

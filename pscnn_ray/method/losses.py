@@ -9,13 +9,17 @@ from torch.nn.functional import (
     logsigmoid,
 )
 
-from pscnn_ray.arrays import BACKGROUND, PANEL
+from pscnn_ray.arrays import BACKGROUND, IGNORED, PANEL
 
 COLOUR_SIGMA = 10.0
 PAIRWISE_WEIGHT = 1.25
 PANEL_WEIGHT = 2.0
 SIZE_WEIGHTS = (0.6, 3.0)
 """The range of a further weight, which grows as a tile has less panel than others in its batch."""
+# Most pixels are plain background, so the mean cross entropy is small beside the Dice term.
+ENTROPY_WEIGHT = 5.0
+# In pixels. It keeps an array that a crop cuts to a speck from ruling the loss.
+DICE_SMOOTHING = 20.0
 _NEIGHBOURS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > (0, 0)]
 
 
@@ -67,3 +71,19 @@ def cell_loss(logits: Tensor, labels: Tensor, share: float) -> Tensor:
     positive = adaptive_avg_pool2d((labels == PANEL).float(), cells) > share
     clear = adaptive_avg_pool2d((labels != BACKGROUND).float(), cells) == 0
     return binary_cross_entropy_with_logits(logits, positive.float(), PANEL_WEIGHT * positive + clear)
+
+
+def dice_loss(logits: Tensor, labels: Tensor) -> Tensor:
+    """Cross entropy, plus one minus Dice's coefficient 2 Σ p y / (Σ p + Σ y) (Milletari et al., 2016).
+
+    Half of the Dice term is taken over the batch, where false finds on empty tiles count. The other
+    half is a mean over the tiles with panels, where a small array counts as much as a large one.
+    """
+    panel, known = (labels == PANEL).float(), (labels != IGNORED).float()
+    entropy = binary_cross_entropy_with_logits(logits, panel, known)
+    probability = logits.sigmoid() * known
+    areas = panel.sum((1, 2))
+    shared, total = (probability * panel).sum((1, 2)), probability.sum((1, 2)) + areas
+    of_batch = 1 - (2 * shared.sum() + DICE_SMOOTHING) / (total.sum() + DICE_SMOOTHING)
+    of_tiles = (1 - (2 * shared + DICE_SMOOTHING) / (total + DICE_SMOOTHING)) * (areas > 0)
+    return ENTROPY_WEIGHT * entropy + (of_batch + of_tiles.sum() / (areas > 0).sum().clamp_min(1)) / 2

@@ -1,9 +1,12 @@
-"""From an activation map to a pseudo label, by Otsu's method."""
+"""Pseudo labels: from an activation map by Otsu's method, or from a teacher's probabilities."""
 
 import numpy as np
 from skimage.filters import threshold_otsu
 
-from pscnn_ray.arrays import IGNORED, PANEL, Array, resize
+from pscnn_ray.arrays import IGNORED, PANEL, Array, arrays_in, resize, to_bytes
+
+# A teacher's probabilities: from `SURE` on a pixel is panel, and under `FAINT` it is background.
+SURE, FAINT = 0.5, 0.1
 
 
 def otsu_cut(values: Array) -> float:
@@ -24,6 +27,22 @@ def pseudo_label(activation: Array, doubt: float = 1.0) -> Array:
     if (activation > cut).any():
         label[activation > doubt * cut] = IGNORED
         label[activation > cut] = PANEL
+    return label
+
+
+def taught_label(probability: Array, trusted: float, is_marked: bool) -> Array:
+    """Panel in the teacher's arrays with a mean probability of `trusted`, and ignored where it doubts.
+
+    A tile that the user marked has panels. There a faint peak is an array that the teacher nearly
+    missed, which is what the run is to learn, so it is outlined at half its height.
+    """
+    peak = float(probability.max())
+    cut = min(SURE, peak / 2) if is_marked and peak > FAINT else SURE
+    label = np.zeros(probability.shape, np.uint8)
+    label[probability > cut * FAINT / SURE] = IGNORED
+    for box, inside, confidence in arrays_in(to_bytes(probability), cut):
+        if is_marked or confidence >= trusted:
+            label[box][inside] = PANEL
     return label
 
 

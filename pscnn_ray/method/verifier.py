@@ -1,7 +1,6 @@
 """The verifier: logistic regression on a candidate's features, with the U-Net's own odds added."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,13 +26,6 @@ class Examples(NamedTuple):
     marked: Array
     """Whether the user marked its tile. Only those set the cut, if there are enough."""
 
-    @classmethod
-    def joined(cls, several: Sequence["Examples"]) -> Self:
-        return cls(*map(np.concatenate, zip(*(some for some in several if len(some.real)), strict=True)))
-
-    def first(self, count: int) -> Self:
-        return type(self)(*(column[:count] for column in self))
-
 
 class Verifier(NamedTuple):
     centre: Array
@@ -51,9 +43,8 @@ class Verifier(NamedTuple):
         return sigmoid(self.log_odds(features, confidence))
 
 
-def can_learn_from(examples: Sequence[Examples]) -> bool:
-    real = np.concatenate([[], *(some.real for some in examples)])
-    return bool(FEWEST <= real.sum() <= len(real) - FEWEST)
+def can_learn_from(examples: Examples) -> bool:
+    return bool(FEWEST <= examples.real.sum() <= len(examples.real) - FEWEST)
 
 
 def fit(examples: Examples, recall: float) -> Verifier:

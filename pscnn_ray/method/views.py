@@ -32,16 +32,6 @@ def north_up_view(steps: Array) -> tuple[int, bool]:
     return index, _VIEWS[index][0] % 2 == 1
 
 
-def north_up(steps: Array, *images: Array) -> tuple[int, Array, list[Array]]:
-    """The view, a pixel's metres (down, across) in it, and the images in it.
-
-    So the order in which a file stores its pixels doesn't change an answer.
-    """
-    turn, transposed = north_up_view(steps)
-    pixel_m = np.linalg.norm(steps, axis=1)[:: 1 if transposed else -1]
-    return turn, pixel_m, [view(image[None], turn)[0] for image in images]
-
-
 def over_views(predict: Predict, tiles: Array, count: int) -> Array:
     """The mean of a map over the first `count` views."""
     mean: Array = np.mean([unview(predict(view(tiles, i)), i) for i in range(count)], axis=0)

@@ -11,6 +11,9 @@ from pscnn_ray.networks.backbones import Normalise
 
 PATCH_PIXELS = 14
 HEAD_CHANNELS = 64
+# The teacher trains the middle layers of DINOv2-S. At 0.2 m a pixel, its patches are 2.4 m.
+TEACHER_WIDTH, TEACHER_DEPTH, TEACHER_FROZEN = 384, 8, 4
+TEACHER_PATCHES, TEACHER_PIXELS = 8, 96
 
 
 def as_timm(published: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -44,6 +47,42 @@ def as_timm(published: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 def _depth(weights: Mapping[str, Tensor]) -> int:
     return sum(key.endswith(".norm1.weight") for key in weights)
+
+
+def trainable_dinov2() -> Any:
+    """The teacher's transformer, for tiles of any size. `load_published` gives it its weights."""
+    from timm.models.vision_transformer import VisionTransformer
+
+    vit: Any = VisionTransformer(
+        TEACHER_PATCHES * PATCH_PIXELS,
+        PATCH_PIXELS,
+        num_classes=0,
+        embed_dim=TEACHER_WIDTH,
+        depth=TEACHER_DEPTH,
+        num_heads=TEACHER_WIDTH // HEAD_CHANNELS,
+        dynamic_img_size=True,
+        weight_init="skip",
+    )
+    for block in vit.blocks:
+        block.attn.fused_attn = False  # On a CPU, the fused one is the slower.
+    vit.requires_grad_(False).blocks[TEACHER_FROZEN:].requires_grad_()
+    return vit
+
+
+def load_published(vit: Any, weights: Mapping[str, Tensor]) -> None:
+    """`weights` are as `as_timm` gives them. The layers that the teacher lacks are left over."""
+    from timm.layers.pos_embed import resample_abs_pos_embed
+
+    positions = resample_abs_pos_embed(weights["pos_embed"].float(), [TEACHER_PATCHES] * 2)
+    vit.load_state_dict({**weights, "pos_embed": positions}, strict=False)
+
+
+def patch_features(vit: Any, normalised: Tensor) -> Tensor:
+    """Tiles (N, 3, H, W) to features (N, width, rows, columns) of their patches."""
+    rows, columns = (round(side * TEACHER_PATCHES / TEACHER_PIXELS) for side in normalised.shape[-2:])
+    enlarged = interpolate(normalised, (rows * PATCH_PIXELS, columns * PATCH_PIXELS), mode="bilinear")
+    tokens: Tensor = vit.forward_features(enlarged)
+    return tokens[:, 1:].reshape(-1, rows, columns, vit.embed_dim).permute(0, 3, 1, 2)
 
 
 class Dinov2(nn.Module):

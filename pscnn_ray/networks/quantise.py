@@ -88,11 +88,11 @@ def _edges(model: onnx.ModelProto) -> list[str]:
 
 
 def agreement_with_float32(
-    network: nn.Module, int8: bytes, tiles: Array, alike: Callable[[Array, Array], float]
+    network: nn.Module, int8: bytes | None, tiles: Array, alike: Callable[[Array, Array], float]
 ) -> dict[str, float]:
     """For int8 and this device's fast float: how `alike` their outputs and float32's are."""
     device = best_device()
-    reduced: dict[str, Predict] = {"int8": OnnxNetwork(int8, torch.get_num_threads())}
+    reduced: dict[str, Predict] = {"int8": OnnxNetwork(int8, torch.get_num_threads())} if int8 else {}
     if (dtype := fast_dtype(device)) != torch.float32:
         reduced[name_of(dtype)] = Batched(network, device, dtype)
     exact = Batched(network, device, torch.float32)(tiles)

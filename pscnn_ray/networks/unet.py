@@ -1,4 +1,4 @@
-"""The U-Nets (the paper's section II-C). Both turn tiles into log odds for each pixel."""
+"""The U-Nets (the paper's section II-C). Each turns tiles into log odds for each pixel."""
 
 from itertools import pairwise
 from typing import cast
@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, conv_transpose2d, interpolate, max_pool2d
 
-from pscnn_ray.config import Backbone
+from pscnn_ray.config import Architecture, Backbone
 from pscnn_ray.networks.backbones import CHANNELS, Normalise, build_backbone, convolution
+from pscnn_ray.networks.dinov2 import patch_features, trainable_dinov2
 
 
 def _double_convolution(inputs: int, outputs: int) -> nn.Sequential:
@@ -106,5 +107,50 @@ class EncoderUNet(nn.Module):
         return logits[:, 0]
 
 
-def build_unet(architecture: str, backbone: Backbone, width: int) -> PaperUNet | EncoderUNet:
-    return PaperUNet(width) if architecture == "unet" else EncoderUNet(backbone, width)
+class DeepFeatures(nn.Module):
+    """What an `EncoderUNet` sees: its two deepest stages side by side, on the grid of the deeper one."""
+
+    def __init__(self, unet: EncoderUNet) -> None:
+        super().__init__()
+        self.normalise, self.stages = unet.normalise, unet.stages
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        finer = self.stages[:-1](self.normalise(pixels))
+        return torch.cat([avg_pool2d(finer, 2), self.stages[-1](finer)], 1)
+
+
+class TeacherUNet(nn.Module):
+    """DINOv2 says what is there, and the classifier's first two stages say where its edges are.
+
+    It is several times as slow as `EncoderUNet`, and does better on imagery unlike its labels'.
+    """
+
+    def __init__(self, backbone: Backbone, width: int) -> None:
+        super().__init__()
+        stem, layer1 = CHANNELS[backbone][:2]
+        self.normalise = Normalise()
+        self.vit = trainable_dinov2()
+        self.stages = build_backbone(backbone)[:2]
+        self.narrow = convolution(self.vit.embed_dim, 4 * width)
+        self.merge = nn.ModuleList(
+            [Merge(4 * width + layer1, 2 * width), Merge(2 * width + stem, width)]
+        )
+        self.head = nn.Conv2d(width, 1, 1)
+        nn.init.constant_(self.head.get_parameter("bias"), -3.0)
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        normalised = self.normalise(pixels)
+        finest = self.stages[0](normalised)
+        skips = [self.stages[1](finest), finest]
+        features = self.narrow(patch_features(self.vit, normalised))
+        features = interpolate(features, [side // 2 for side in skips[0].shape[-2:]], mode="bilinear")
+        for merge, skip in zip(self.merge, skips, strict=True):
+            features = cast(Merge, merge).join(features, skip)
+        logits: Tensor = interpolate(self.head(features).float(), pixels.shape[-2:], mode="bilinear")
+        return logits[:, 0]
+
+
+def build_unet(architecture: Architecture, backbone: Backbone, width: int) -> nn.Module:
+    if architecture == "unet":
+        return PaperUNet(width)
+    return TeacherUNet(backbone, width) if architecture == "dinov2" else EncoderUNet(backbone, width)

@@ -1,4 +1,4 @@
-"""DINOv2 for the verifier: made once from the published weights, and then kept in the user's cache."""
+"""DINOv2 for training and for verifiers: made once from the published weights, and cached."""
 
 import os
 
@@ -14,7 +14,7 @@ OFFLINE = "PSCNN_DINOV2"
 
 
 def ready_encoder() -> str:
-    """The folder that holds the ready verifier's."""
+    """The folder that holds the published one."""
     folder = f"{platformdirs.user_cache_dir('pscnn-ray')}/{DINOV2_REVISION[:12]}-{CROP_PIXELS}"
     if not all(files.exists(f"{folder}/{name}") for name in files_of(ENCODER)):
         try:

@@ -7,25 +7,30 @@ from typing import Literal
 from pydantic import Field, PositiveFloat, ValidationError
 
 from pscnn_ray import files
-from pscnn_ray.config import Backbone, MappingSettings
+from pscnn_ray.config import Architecture, Backbone, MappingSettings, Share
 from pscnn_ray.errors import InputError
 from pscnn_ray.store.old_models import card_of_version_1, digest_in_version_1
 from pscnn_ray.store.versions import read_with_version
 
 UNET, PROPOSAL, ENCODER = "mapper", "screen", "dinov2"
 """What each network's files are called."""
-VERIFIER = "verifier.safetensors"
+VERIFIER, FEATURES = "verifier.safetensors", "features.int8.onnx"
 MODELS = ("model", "model_before_correction")
 """A run's two: the paper's PS-CNNLC and PS-CNN."""
 READY = "ready"
 """Stands for the folder in this package, which each machine has somewhere else."""
+VERIFIER_OF_VERSION_1 = str(Path(__file__).with_name(VERIFIER))
+"""It stands in for the second opinion of that format's models."""
 DINOV2, DINOV2_REVISION = "facebook/dinov2-small", "ed25f3a31f01632728cabb09d1542f84ab7b0056"
+Features = Literal["colours", "unet", "dinov2"]
 
 
 class Card(MappingSettings):
     """What `model.json` holds."""
 
-    architecture: Literal["encoder", "unet"]
+    # A card that names no cut has the verifier's, whatever a new run's default is.
+    min_score: Share = 0.5
+    architecture: Architecture
     backbone: Backbone
     width: int = Field(gt=0, le=512)
     resolution_m: float = Field(ge=0.02, le=2)
@@ -33,8 +38,8 @@ class Card(MappingSettings):
     """The networks take bytes, and normalise them themselves."""
     training_gsd: PositiveFloat
     screen_cut: float | None = None
-    features: Literal["colours", "dinov2"] = "colours"
-    """With `dinov2`, a model that has no copy of it or no verifier uses the ready model's."""
+    features: Features = "colours"
+    """What describes a candidate. With `dinov2`, a model with no verifier uses the package's."""
     precisions: tuple[str, ...] = ()
     """Reduced precisions that agreed with float32 on the run's own tiles."""
     agreement: dict[str, float] = Field(default_factory=dict)

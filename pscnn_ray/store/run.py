@@ -12,6 +12,7 @@ from pscnn_ray.store.versions import read_versioned, read_with_version, write_ve
 
 LABELLED_TILES = "labelled_tiles.parquet"
 LAYER_MAPS = "classifier/maps.parquet"
+TEACHER_WEIGHTS, TEACHER_CARD = "teacher.safetensors", "teacher.json"
 LABELS_A_PART = 256
 """The user's tiles fill the first parts of each table, and mined ones the rest."""
 Findings = dict[str, Any]

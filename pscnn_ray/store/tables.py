@@ -28,16 +28,27 @@ _TILE = {"id": pa.string(), "source": pa.string(), "window": WINDOW, "reader": p
 _IMAGES = {"height": pa.int32(), "width": pa.int32(), "activation": pa.binary(), "mask": pa.binary()}
 
 LABELLED_TILES = schema(
-    **_TILE, label=pa.bool_(), held_out=pa.bool_(), unused=pa.bool_(), outline=pa.binary()
+    **_TILE,
+    label=pa.bool_(),
+    held_out=pa.bool_(),
+    unused=pa.bool_(),
+    outline=pa.binary(),
+    kwp=pa.float32(),
 )
 LABELS = LABELLED_TILES.append(pa.field("score", pa.float32()))
 LAYER_MAPS = schema(
     **_TILE, layer=pa.string(), height=pa.int32(), width=pa.int32(), activation=pa.binary()
 )
-EXAMPLES = schema(features=pa.binary(), real=pa.bool_())
 NEGATIVES = schema(**_TILE, score=pa.float32(), weight=pa.float32())
 PSEUDO_LABELS = schema(
-    **_TILE, score=pa.float32(), mined=pa.bool_(), drawn=pa.bool_(), **_IMAGES, support=pa.binary()
+    **_TILE,
+    score=pa.float32(),
+    mined=pa.bool_(),
+    drawn=pa.bool_(),
+    taught=pa.bool_(),
+    kwp=pa.float32(),
+    **_IMAGES,
+    support=pa.binary(),
 )
 CORRECTIONS = schema(
     **_TILE,

@@ -1,20 +1,15 @@
-"""A verifier's file: its head, and the examples that a later fit starts from."""
+"""A verifier's file: its head."""
 
 import safetensors.numpy
 
 from pscnn_ray import files
-from pscnn_ray.method.verifier import Examples, Verifier
+from pscnn_ray.method.verifier import Verifier
 
 
-def write_verifier(path: str, verifier: Verifier, examples: Examples) -> None:
-    files.write(path, safetensors.numpy.save(verifier._asdict() | examples._asdict()))
+def write_verifier(path: str, verifier: Verifier) -> None:
+    files.write(path, safetensors.numpy.save(verifier._asdict()))
 
 
 def read_verifier(path: str) -> Verifier:
     stored = safetensors.numpy.load(files.read(path))
     return Verifier(*(stored[name] for name in Verifier._fields))
-
-
-def read_examples(path: str) -> Examples:
-    stored = safetensors.numpy.load(files.read(path))
-    return Examples(*(stored[name] for name in Examples._fields))

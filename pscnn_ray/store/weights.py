@@ -88,10 +88,11 @@ def write(path: str, state: Mapping[str, Any]) -> None:
     )
 
 
-def write_network(folder: str, name: str, network: nn.Module, int8: bytes) -> None:
+def write_network(folder: str, name: str, network: nn.Module, int8: bytes | None) -> None:
     exact, reduced = files_of(name)
     write(f"{folder}/{exact}", network.state_dict())
-    files.write(f"{folder}/{reduced}", int8)
+    if int8:
+        files.write(f"{folder}/{reduced}", int8)
 
 
 def read_patch_classifier(path: str, patches: int) -> PatchClassifier:

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from more_itertools import chunked
+from more_itertools import chunked, flatten
+from scipy.stats import binomtest
 
-from pscnn_ray.mapping.model import load_model, load_networks
+from pscnn_ray.mapping.model import Model, load_model, load_networks
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store import tables
 from pscnn_ray.store.model import UNET
@@ -13,17 +14,19 @@ from pscnn_ray.store.run import Findings, Run
 
 RUNAWAY_AREA = 1.5
 POOR_SHARE = 0.75
+START = "model that it started from"
 ENOUGH = 10
 """Held-out tiles of each kind. With fewer, one tile moves a share by over a tenth."""
 
 
-def check_run(cluster: Cluster, run: Run) -> Findings:
+def check_run(cluster: Cluster, run: Run, start: Model | None) -> Findings:
     held_out = [row for row in tables.read(run / "labels.parquet") if row["held_out"]]
+    answers = {"classifier": [row["score"] > 0.5 for row in held_out]}
     with cluster.console.bar("Checking the held-out labels"):
-        mapped = [
-            found for chunk in cluster.tasks(_has_arrays, chunked(held_out, 256), run) for found in chunk
-        ]
-    answers = {"classifier": [row["score"] > 0.5 for row in held_out], "map": mapped}
+        chunks = list(chunked(held_out, 256))
+        answers["map"] = list(flatten(cluster.tasks(_has_arrays, chunks, run, load_model(run.folder))))
+        if start:  # Here, as its folder may be on this machine alone.
+            answers[START] = list(flatten(_has_arrays(chunk, run, start) for chunk in chunks))
     findings = judge([row["label"] for row in held_out], answers)
     return findings | {"warnings": _area_warnings(run) + findings["warnings"]}
 
@@ -39,8 +42,10 @@ def judge(labels: Sequence[bool], answers: dict[str, list[bool]]) -> Findings:
             f"found {found:,} of {yes:,} with panels, and flagged {false:,} of {no:,} without"
         )
         missed_many = found < POOR_SHARE * yes and (yes >= ENOUGH or not found)
-        if missed_many or (no >= ENOUGH and no - false < POOR_SHARE * no):
+        if name != START and (missed_many or (no >= ENOUGH and no - false < POOR_SHARE * no)):
             warnings.append(f"among the held-out tiles, the {name} {verdicts[name]}: look at the report")
+    if START in answers and _is_clearly_worse(labels, answers["map"], answers[START]):
+        warnings.append(f"the {START} does better on the held-out tiles: map with that, or add labels")
     too_few = min(yes, no) < ENOUGH
     line = "; ".join(f"the {name} {verdict}" for name, verdict in verdicts.items()) if labels else "none"
     return {
@@ -52,8 +57,14 @@ def judge(labels: Sequence[bool], answers: dict[str, list[bool]]) -> Findings:
     }
 
 
-def _has_arrays(rows: Sequence[tables.Row], run: Run) -> list[bool]:
-    networks = load_networks(load_model(run.folder), "auto", gpu=False, threads=1)
+def _is_clearly_worse(labels: Sequence[bool], own: Sequence[bool], other: Sequence[bool]) -> bool:
+    """McNemar's test, one-sided at 5%, on the tiles where the two disagree."""
+    outcomes = [a == label for label, a, b in zip(labels, own, other, strict=True) if a != b]
+    return bool(outcomes) and binomtest(sum(outcomes), len(outcomes), alternative="less").pvalue < 0.05
+
+
+def _has_arrays(rows: Sequence[tables.Row], run: Run, model: Model) -> list[bool]:
+    networks = load_networks(model, "auto", gpu=False, threads=1)
     tiles = run.tiling.read([tables.tile_of(row) for row in rows])
     return [
         bool((networks.predict(tile, run.config.resolution_m) > 255 * networks.card.threshold).any())

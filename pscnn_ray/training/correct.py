@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from more_itertools import chunked
@@ -11,6 +12,7 @@ from torch import nn
 from pscnn_ray.arrays import PANEL, Array, sigmoid
 from pscnn_ray.method.array_correction import Evidence, cut_that_holds, judge_arrays, snap_to_colours
 from pscnn_ray.method.correction import Decision, decide, foreground, refine
+from pscnn_ray.method.power_hint import TRUSTED_BY_TWO, expected_pixels, label_by_area
 from pscnn_ray.method.views import over_views
 from pscnn_ray.networks.devices import Batched
 from pscnn_ray.runtime.memory import reuse_freed_memory
@@ -48,16 +50,20 @@ def on_a_gpu(network: nn.Module) -> bool:
 
 
 def _rows_of(folder: str, name: str) -> Iterator[list[Row]]:
-    return chunked(tables.read(f"{folder}/{name}", skip=("activation",)), TILES_AT_ONCE)
+    return chunked(tables.read(f"{folder}/{name}"), TILES_AT_ONCE)
 
 
 def _predictions(name: str, run: Run, network: nn.Module) -> Iterator[tuple[Array, Array]]:
-    """A part's pixels and probabilities, some tiles at a time."""
+    """A part's pixels and probabilities, some tiles at a time. Drawn tiles need neither."""
     logits = Batched(network, next(network.parameters()).device)
     tiles = (
-        run.tiling.read(list(map(tables.tile_of, rows))) for rows in _rows_of(run.labels_after(0), name)
+        run.tiling.read([tables.tile_of(row) for row in rows if not row.get("drawn")])
+        for rows in _rows_of(run.labels_after(0), name)
     )
     for pixels in ahead(tiles):
+        if not len(pixels):
+            yield pixels, pixels[..., 0]
+            continue
         yield pixels, over_views(lambda some: sigmoid(logits(some)), pixels, run.config.correction.views)
 
 
@@ -75,6 +81,8 @@ def _judge_part(
     counts = Counter(row["decision"] for row in rows)
     for area in ("label_area", "initial_area", "predicted_area"):
         counts[area] = sum(row[area] for row in rows)
+    # A first label is no growth of an earlier one.
+    counts["initial_area"] += sum(row["label_area"] for row in rows if not row["initial_area"])
     return counts
 
 
@@ -96,25 +104,19 @@ def _corrected(
     for rows, (pixels, probabilities) in zip(
         _rows_of(run.labels_after(0), name), predictions, strict=True
     ):
-        tiles = [tables.tile_of(row) for row in rows]
-        if not by_paper:
-            probabilities = np.stack(
-                [
-                    snap_to_colours(*pair, run.config.resolution_m)
-                    for pair in zip(probabilities, pixels, strict=True)
-                ]
-            )
-        # What the user drew is beyond correction, and so counts at its own area.
-        probabilities = np.stack(
-            [image_of(r) if r.get("drawn") else p for r, p in zip(rows, probabilities, strict=True)]
-        ).astype(np.float32)
-        before = next(earlier, [])
-        outcomes = (_by_paper if by_paper else _by_arrays)(run, rows, probabilities, before)
-        for tile, row, (decision, label, predicted, previous) in zip(tiles, rows, outcomes, strict=True):
-            if row.get("drawn"):
-                decision, label = Decision.KEEP, image_of(row)
+        before = {row["id"]: row for row in next(earlier, [])}
+        undrawn = [row for row in rows if not row.get("drawn")]
+        predictions_of_rows = [
+            Prediction(row, tile, probability.astype(np.float32), before.get(row["id"]))
+            for row, tile, probability in zip(undrawn, pixels, probabilities, strict=True)
+        ]
+        outcomes = (_by_paper if by_paper else _by_our_rules)(run, predictions_of_rows)
+        for row in rows:
+            # What the user drew is beyond correction.
+            as_drawn = Decision.KEEP, image_of(row), _area(image_of(row)), None
+            decision, label, predicted, previous = outcomes.get(row["id"], as_drawn)
             yield tables.tile_row(
-                tile,
+                tables.tile_of(row),
                 decision=decision.value,
                 predicted_area=predicted,
                 initial_area=_area(image_of(row)),
@@ -130,39 +132,70 @@ Outcome = tuple[Decision, Array, int, int | None]
 """The decision, the label, the predicted area, and the earlier area that it was compared with."""
 
 
-def _by_paper(
-    run: Run, rows: Sequence[Row], probabilities: Array, before: Sequence[Row]
-) -> Iterator[Outcome]:
-    rule = run.config.correction
-    for n, row in enumerate(rows):
-        initial, predicted = image_of(row), foreground(probabilities[n])
-        if not before:
-            yield Decision.KEEP, initial, _area(predicted), None
+class Prediction(NamedTuple):
+    row: Row
+    """The tile's row of the first pseudo labels."""
+    pixels: Array
+    probability: Array
+    before: Row | None
+    """Its row in the round that this one compares with."""
+
+
+def _by_paper(run: Run, predictions: Sequence[Prediction]) -> dict[str, Outcome]:
+    rule, outcomes = run.config.correction, dict[str, Outcome]()
+    for row, _, probability, before in predictions:
+        initial, predicted = image_of(row), foreground(probability)
+        if before is None:
+            outcomes[row["id"]] = Decision.KEEP, initial, _area(predicted), None
             continue
-        previous = before[n]["predicted_area"]
+        previous = before["predicted_area"]
         decision = decide(_area(predicted), _area(initial), previous, initial.size, rule)
         labels = {
             Decision.RESTORE: initial,
-            Decision.KEEP: image_of(before[n]),
+            Decision.KEEP: image_of(before),
             Decision.ACCEPT: refine(predicted, rule, run.config.resolution_m),
         }
-        yield decision, labels[decision], _area(predicted), previous
+        outcomes[row["id"]] = decision, labels[decision], _area(predicted), previous
+    return outcomes
 
 
-def _by_arrays(
-    run: Run, rows: Sequence[Row], probabilities: Array, first: Sequence[Row]
-) -> Iterator[Outcome]:
-    rule = run.config.correction
-    tiles = [
-        Evidence(probability, image_of(row, "support") / np.float32(255), image_of(row), row["mined"])
-        for row, probability in zip(rows, probabilities, strict=True)
-    ]
-    held = [row["label_area"] for row in first]
+def _by_our_rules(run: Run, predictions: Sequence[Prediction]) -> dict[str, Outcome]:
+    """By its registered power where a tile has one, and otherwise an array at a time."""
+    registered = {own.row["id"]: _by_power(run, own) for own in predictions if own.row.get("kwp")}
+    return registered | _by_arrays(run, [own for own in predictions if not own.row.get("kwp")])
+
+
+def _with_the_teachers(prediction: Prediction) -> Array:
+    """Two networks make different mistakes, so their mean is a better label than either."""
+    if not prediction.row.get("taught"):
+        return prediction.probability
+    return (prediction.probability + image_of(prediction.row, "activation") / np.float32(255)) / 2
+
+
+def _by_power(run: Run, prediction: Prediction) -> Outcome:
+    expected = expected_pixels(prediction.row["kwp"], run.config.resolution_m)
+    trusted = TRUSTED_BY_TWO if prediction.row.get("taught") else None
+    label = label_by_area(_with_the_teachers(prediction), expected, trusted)
+    decision = Decision.ACCEPT if _area(label) else Decision.WITHDRAW
+    return decision, label, _area(prediction.probability > run.config.correction.cut), None
+
+
+def _by_arrays(run: Run, predictions: Sequence[Prediction]) -> dict[str, Outcome]:
+    rule, tiles = run.config.correction, []
+    for own in predictions:
+        probability = _with_the_teachers(own)
+        if not own.row.get("taught"):  # An activation map has no edges of its own.
+            probability = snap_to_colours(probability, own.pixels, run.config.resolution_m)
+        support = image_of(own.row, "support") / np.float32(255)
+        tiles.append(Evidence(probability, support, image_of(own.row), own.row["mined"]))
+    held = [own.before["label_area"] for own in predictions if own.before]
     if held:
         cut = cut_that_holds(tiles, sum(held), rule)
     else:
         most = round(rule.max_growth * sum(_area(tile.initial) for tile in tiles))
         cut = cut_that_holds(tiles, most, rule, lowest=rule.cut)
-    for n, tile in enumerate(tiles):
+    outcomes: dict[str, Outcome] = {}
+    for n, (own, tile) in enumerate(zip(predictions, tiles, strict=True)):
         predicted = _area(tile.probability > rule.cut)
-        yield *judge_arrays(tile, cut, rule), predicted, held[n] if held else None
+        outcomes[own.row["id"]] = *judge_arrays(tile, cut, rule), predicted, held[n] if held else None
+    return outcomes

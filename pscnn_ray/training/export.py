@@ -10,10 +10,22 @@ from pscnn_ray.config import Config
 from pscnn_ray.mapping.cascade import PROPOSAL_SHRINK
 from pscnn_ray.networks.devices import Batched, best_device
 from pscnn_ray.networks.proposal import ProposalNetwork, calibrate
-from pscnn_ray.networks.quantise import agreeing, agreement_with_float32
+from pscnn_ray.networks.quantise import agreeing, agreement_with_float32, to_int8
+from pscnn_ray.networks.unet import DeepFeatures, EncoderUNet
 from pscnn_ray.runtime.console import Report
 from pscnn_ray.store import weights
-from pscnn_ray.store.model import ENCODER, MODELS, PROPOSAL, UNET, VERIFIER, Card, checksum, files_of
+from pscnn_ray.store.model import (
+    ENCODER,
+    FEATURES,
+    MODELS,
+    PROPOSAL,
+    UNET,
+    VERIFIER,
+    Card,
+    Features,
+    checksum,
+    files_of,
+)
 from pscnn_ray.store.networks import load_unet
 from pscnn_ray.store.run import Findings, Run
 from pscnn_ray.store.versions import write_versioned
@@ -33,8 +45,12 @@ def export_model(run: Run, report: Report) -> Findings:
         contents = {
             name: files.read(path) for name in names if files.exists(path := run / f"{model}/{name}")
         }
-        unet, int8 = load_unet(run, best_device(), model), contents[files_of(UNET)[1]]
+        unet, int8 = load_unet(run, best_device(), model), contents.get(files_of(UNET)[1])
         agreement = agreement_with_float32(unet, int8, tiles, partial(_same_inventory, config))
+        features: Features = "dinov2" if config.opinion.weights and config.verifier.recall else "colours"
+        if isinstance(unet, EncoderUNet) and not config.verifier.recall:
+            features, contents[FEATURES] = "unet", to_int8(DeepFeatures(unet), tiles)
+            files.write(run / f"{model}/{FEATURES}", contents[FEATURES])
         card = Card(
             **config.mapping.model_dump(),
             architecture=config.mapper.architecture,
@@ -43,7 +59,7 @@ def export_model(run: Run, report: Report) -> Findings:
             resolution_m=config.resolution_m,
             training_gsd=run.gsd,
             screen_cut=proposal_cut,
-            features="dinov2" if config.opinion.weights and config.verifier.recall else "colours",
+            features=features,
             precisions=agreeing(agreement, MIN_AGREEMENT),
             agreement=agreement,
             checksums={name: checksum(data) for name, data in contents.items()},

@@ -3,20 +3,22 @@
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from typing import NamedTuple
 
+import cv2
 import numpy as np
 from more_itertools import interleave
 
-from pscnn_ray.arrays import PANEL, STRIDE, Array
+from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.tiles import Tiling
-from pscnn_ray.method.delivery import as_delivered
-from pscnn_ray.method.edges import EDGE_SHARE, cut_by_edge
+from pscnn_ray.method.augmentation import augmented
+from pscnn_ray.method.collage import Example, plain_crop
 from pscnn_ray.method.views import jitter, random_views
 from pscnn_ray.store import tables
 from pscnn_ray.store.tables import Row
 from pscnn_ray.training.rows import stream
 
-CACHE_BYTES = 2**30
+CACHE_BYTES = 2**31
 
 
 class Pixels:
@@ -61,6 +63,12 @@ def balanced_batches(
         yield tiles, np.array([row["label"] for row in rows], np.float32)
 
 
+class Batch(NamedTuple):
+    rows: Sequence[Row]
+    tiles: Array
+    labels: Array
+
+
 def labelled_batches(
     positives: Iterator[Row],
     negatives: Iterator[Row],
@@ -69,38 +77,30 @@ def labelled_batches(
     side: int,
     rng: np.random.Generator,
     augment: bool,
-    shrink: int = 1,
-) -> Iterator[tuple[Array, Array]]:
-    """Tiles and pixel labels, cropped to `side`. `sizes` counts the positives and the negatives.
-
-    `pixels` are `shrink` times coarser than the stored labels.
-    """
-    cell = STRIDE // shrink
+    rough: bool = False,
+) -> Iterator[Batch]:
+    """Tiles and pixel labels, cropped to `side`. `sizes` counts the positives and the negatives."""
     while True:
         rows = [*islice(positives, sizes[0]), *islice(negatives, sizes[1])]
         rows = rows or list(islice(positives, sizes[1]))  # A worker of negatives, in a run with none.
-        blank = np.zeros((pixels.tiling.side,) * 2, np.uint8)
-        labels = [tables.image_of(row)[::shrink, ::shrink] if "mask" in row else blank for row in rows]
-        crops = [_crop(*pair, side, rng) for pair in zip(pixels(rows), labels, strict=True)]
+        rows = [rows[n] for n in rng.permutation(len(rows))]
+        examples = [
+            Example(tile, _label_of(row, len(tile)))
+            for row, tile in zip(rows, pixels(rows), strict=True)
+        ]
         if augment:
-            crops = [
-                (as_delivered(tile, pixels.tiling.resolution_m, rng), label) for tile, label in crops
-            ]
-            crops = [cut_by_edge(*c, cell, rng) if rng.random() < EDGE_SHARE else c for c in crops]
-        tiles, masks = (np.stack(column) for column in zip(*crops, strict=True))
-        if augment:
-            tiles, masks = random_views(rng, tiles, masks)
-            tiles = jitter(tiles, rng)
-        yield tiles, masks
+            crops = augmented(examples, side, pixels.tiling.resolution_m, rng, rough)
+        else:
+            crops = [plain_crop(example, side, rng) for example in examples]
+        yield Batch(
+            rows, np.stack([crop.pixels for crop in crops]), np.stack([crop.label for crop in crops])
+        )
 
 
-def _crop(tile: Array, label: Array, side: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """A random square that holds a panel, if the tile has one."""
-    low, high = np.zeros(2, int), np.array(label.shape) - side
-    if len(panel := np.flatnonzero(label == PANEL)):
-        inside = np.array(np.unravel_index(rng.choice(panel), label.shape))
-        low, high = np.maximum(low, inside - side + 1), np.minimum(high, inside)
-    row, column = rng.integers(low, high, endpoint=True)
-    return tile[row : row + side, column : column + side], label[
-        row : row + side, column : column + side
-    ]
+def _label_of(row: Row, side: int) -> Array:
+    """For a tile that is read at `side` pixels, which may be coarser than its stored label."""
+    if "mask" not in row:
+        return np.zeros((side, side), np.uint8)
+    return np.asarray(
+        cv2.resize(tables.image_of(row), (side, side), interpolation=cv2.INTER_NEAREST_EXACT)
+    )

@@ -1,6 +1,7 @@
 """PS-CNNLC, from yes/no labels to a model: the paper's flowchart. Each box is a file beside this one."""
 
 from pscnn_ray.imagery.survey import Survey
+from pscnn_ray.mapping.model import Model
 from pscnn_ray.runtime.console import Report
 from pscnn_ray.runtime.ddp import Rank
 from pscnn_ray.store.model import UNET
@@ -16,10 +17,10 @@ from pscnn_ray.training.segment import UNetTraining
 from pscnn_ray.training.verify import train_verifier
 
 
-def flowchart(do: Runner, unlabelled: Survey, empty: Survey) -> None:
+def flowchart(do: Runner, unlabelled: Survey, empty: Survey, start: Model | None) -> None:
     config = do.run.config
 
-    # From yes/no labels to pseudo labels.
+    # From yes/no labels to pseudo labels. The model that the run starts from draws those that it can.
     do.on_all_trainers(
         "classifier", "Training the classifier", config.classifier.batch, train_classifier
     )
@@ -36,7 +37,7 @@ def flowchart(do: Runner, unlabelled: Survey, empty: Survey) -> None:
     if config.verifier.recall:
         do.on_one_trainer("verifier", "Training the verifier", train_verifier)
     do.on_one_trainer("export", "Checking the model's precisions", export_model)
-    do.on_the_cluster("check", check_run)
+    do.on_the_cluster("check", check_run, start)
 
 
 def learn_and_correct(run: Run, rank: Rank, report: Report) -> Findings:

@@ -5,27 +5,23 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
-from more_itertools import chunked, partition
+from more_itertools import chunked
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.imagery.tiles import Tile, in_parts
-from pscnn_ray.method.verifier import Examples, Verifier, can_learn_from, fit
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.store import tables
 from pscnn_ray.store.run import LABELLED_TILES, LABELS_A_PART, Findings, Run
 from pscnn_ray.store.tables import Row
 from pscnn_ray.store.versions import read_versioned
-from pscnn_ray.training.miner import EVEN, Miner, receipt_of
-from pscnn_ray.training.start import remembered
+from pscnn_ray.training.miner import Miner, receipt_of
 
 PART_TILES = (512, 4096)
 """Small parts share a small job evenly; large ones keep a large job's files few."""
 TARGET_PARTS = 64
-PASSING = 0.9
-"""The share of the user's positives that would pass the verifier here."""
 
 
 def plan(run: Run, labelled: Sequence[Row], unlabelled: Survey, empty: Survey) -> list[Row]:
@@ -57,27 +53,14 @@ def _drawn(blocks: list[tuple[Tile, int]], most: int, seed: int) -> Iterator[tup
     return (blocks[n] for n in sorted(order[:enough]))
 
 
-def _first_verifier(run: Run) -> Verifier | None:
-    """From the pseudo labels of the tiles whose truth is known, as there is no U-Net yet."""
-    rows = [row for part in tables.parts(run / "mining") for row in tables.read(part)]
-    features, real = (
-        [np.frombuffer(row["features"], np.float16) for row in rows],
-        np.array([row["real"] for row in rows], bool),
-    )
-    examples = [Examples(np.array(features), real, np.full(len(rows), EVEN), real), *remembered(run)]
-    return fit(Examples.joined(examples), PASSING) if can_learn_from(examples) else None
-
-
 def mine(cluster: Cluster, run: Run, unlabelled: Survey, empty: Survey) -> Findings:
     labelled = list(tables.read(run / LABELLED_TILES))
     parts, done = plan(run, labelled, unlabelled, empty), set(files.listing(run / "mining"))
     todo = [part for part in parts if receipt_of(run, part) not in done]
-    unknown, known = map(list, partition(lambda part: part["labelled"] or part["empty"], todo))
-    cluster.pool("Labelling the marked tiles", partial(Miner, run, None), known)
-    cluster.pool("Mining", partial(Miner, run, _first_verifier(run) if unknown else None), unknown)
+    cluster.pool("Mining", partial(Miner, run), todo)
 
     counts: Counter[str] = Counter(
-        dict.fromkeys(("tiles", "mined", "labelled", "negatives", "empty", "failed"), 0)
+        dict.fromkeys(("tiles", "mined", "labelled", "negatives", "empty"), 0)
     )
     scores: dict[str, float] = {}
     rejected: dict[str, str] = {}
@@ -93,8 +76,7 @@ def mine(cluster: Cluster, run: Run, unlabelled: Survey, empty: Survey) -> Findi
             f"{run.folder}: the classifier found nothing to label (check the labels, or add more)"
         )
     line = (
-        f"Mining: {counts['mined']:,} positives in {counts['tiles']:,} unlabelled tiles, and "
-        f"{counts['failed']:,} that failed the verifier; "
+        f"Mining: {counts['mined']:,} positives in {counts['tiles']:,} unlabelled tiles; "
         f"{counts['mined'] + counts['labelled']:,} pseudo labels, {counts['empty']:,} empty left out"
     )
     return {**counts, "rejected": rejected, "line": line}

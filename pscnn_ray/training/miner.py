@@ -1,4 +1,4 @@
-"""An actor of mining: it sorts tiles, and turns activation maps into pseudo labels."""
+"""An actor of mining: it sorts tiles into positives and negatives, and has the positives labelled."""
 
 import time
 from collections import defaultdict
@@ -7,22 +7,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
 import torch
 from more_itertools import chunked
 from torch import nn
 
 from pscnn_ray import files
-from pscnn_ray.arrays import PANEL, Array, Predict, arrays_in, resize, sigmoid, to_bytes
+from pscnn_ray.arrays import Array, Predict, sigmoid
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.boundary import coverage
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.labels.ground import Ground
 from pscnn_ray.method.activation import activation_maps
-from pscnn_ray.method.features import Crop, crop_around
-from pscnn_ray.method.pseudo_labels import fuse, pseudo_label
-from pscnn_ray.method.verifier import Verifier
-from pscnn_ray.method.views import over_views
 from pscnn_ray.networks.devices import Batched
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.networks.patch_classifier import tile_logits
@@ -33,20 +27,11 @@ from pscnn_ray.store.networks import load_classifier, load_patch_classifier
 from pscnn_ray.store.run import LABELLED_TILES, Run
 from pscnn_ray.store.tables import Row
 from pscnn_ray.store.versions import write_versioned
-from pscnn_ray.training.verify import features_of
+from pscnn_ray.training.labeller import Labeller, Positive
+from pscnn_ray.training.start import load_teacher
 
 BATCH_TILES, GPU_BATCH_TILES = 128, 512
-FOOLED = 0.3
-"""A tile with no panels that scores above this shows the verifier a look-alike."""
-EVEN = 0.5
-"""The confidence of a pseudo label, which no U-Net has seen yet."""
-FAILED_BY = 2
-"""Log odds under the verifier's cut. A nearer miss is left out: a real array is a harmful negative."""
-_TABLES = {
-    "pseudo_labels": tables.PSEUDO_LABELS,
-    "negatives": tables.NEGATIVES,
-    "mining": tables.EXAMPLES,
-}
+_TABLES = {"pseudo_labels": tables.PSEUDO_LABELS, "negatives": tables.NEGATIVES}
 
 
 class Batch(NamedTuple):
@@ -60,7 +45,7 @@ class Batch(NamedTuple):
 class Miner:
     """Loads the networks once, then turns parts into Parquet."""
 
-    def __init__(self, run: Run, verifier: Verifier | None, request: Request) -> None:
+    def __init__(self, run: Run, request: Request) -> None:
         self.run, self.settings, self.readers = run, run.config.mining, request.threads
         self.labelled = Ground(map(tables.tile_of, tables.read(run / LABELLED_TILES)))
         device = torch.device("cuda" if request.gpus else "cpu")
@@ -80,11 +65,9 @@ class Miner:
         maps = partial(
             activation_maps, classifier, layers=self.settings.layers, method=self.settings.activation
         )
-        self.verifier, self.batch_tiles = verifier, GPU_BATCH_TILES if request.gpus else BATCH_TILES
-        self.describe = (
-            features_of(run, bool(request.gpus), request.threads) if run.config.verifier.recall else None
-        )
-        self.activate = Batched.checked(maps, device, checks["precisions"], checks["agreement"])
+        self.batch_tiles = GPU_BATCH_TILES if request.gpus else BATCH_TILES
+        activate = Batched.checked(maps, device, checks["precisions"], checks["agreement"])
+        self.labeller = Labeller(run, activate, load_teacher(run, device))
 
     def __call__(self, part: Row) -> None:
         started = time.perf_counter()
@@ -131,57 +114,56 @@ class Miner:
         return cut
 
     def _sort(self, batch: Batch) -> None:
-        tiles, pixels, labelled, empty = batch
         alone, scores, asked, patches = self._score(batch)
-        if labelled:
+        positive, negative = self._kinds(batch, scores)
+        is_known = bool(batch.labelled) or batch.empty
+        kept = np.where(asked | is_known, 1, self.settings.easy_negatives)
+        negative &= self.rng.random(len(kept)) < kept
+        if batch.labelled:
             # The classifier's own: the patch classifier learns its labels by heart, wrong ones too.
-            self.scores |= {row["id"]: float(score) for row, score in zip(labelled, alone, strict=True)}
-            positive, negative = (
-                np.array([row["label"] == label and tables.is_for_training(row) for row in labelled])
-                for label in (True, False)
-            )
+            self.scores |= {
+                row["id"]: float(score) for row, score in zip(batch.labelled, alone, strict=True)
+            }
         else:
-            self.counts["tiles"] += len(tiles)
-            positive = (scores > self.settings.positive_above) & (not empty)
-            negative = (scores < self.settings.negative_below) | empty
-        fooled = (
-            negative
-            & (np.maximum(alone * bool(labelled), scores) > FOOLED)
-            & bool(self.describe and (labelled or empty))
-        )
+            self.counts["tiles"] += len(batch.tiles)
+        if not is_known:
+            negative[negative] = self.labeller.sees_no_panels(batch.pixels[negative])
 
-        if len(chosen := np.flatnonzero(positive | fooled)):  # Only these pay for a backward pass.
-            maps = over_views(self.activate, pixels[chosen], self.settings.views)
-            labels = {}
-            for n, activation in zip(chosen.tolist(), maps, strict=True):
-                drawn = labelled[n].get("outline") if labelled else None
-                if (
-                    images := self._drawn(tiles[n], drawn)
-                    if drawn
-                    else self._label(activation, patches.get(n))
-                ):
-                    labels[n] = images
-                else:
-                    self.counts["empty"] += int(positive[n])
-            known = positive[list(labels)] if labelled or empty else None
-            verified = self._verify(pixels[list(labels)], list(labels.values()), known)
-            for (n, images), odds in zip(labels.items(), verified, strict=True):
-                if odds >= 0:
-                    row = tables.tile_row(tiles[n], score=float(scores[n]), mined=not labelled, **images)
-                    self.rows["pseudo_labels"].append(row)
-                    self.counts["labelled" if labelled else "mined"] += 1
-                elif positive[n]:
-                    negative[n] = odds < -FAILED_BY
-                    self.counts["failed"] += 1
+        chosen = np.flatnonzero(positive).tolist()
+        positives = [
+            Positive(
+                batch.tiles[n],
+                batch.pixels[n],
+                patches.get(n),
+                batch.labelled[n] if batch.labelled else None,
+            )
+            for n in chosen
+        ]
+        for n, label in zip(chosen, self.labeller.label(positives), strict=True):
+            if label is None:
+                self.counts["empty"] += 1
+                continue
+            row = tables.tile_row(batch.tiles[n], score=float(scores[n]), mined=not is_known, **label)
+            self.rows["pseudo_labels"].append(row)
+            self.counts["labelled" if is_known else "mined"] += 1
 
-        kept = np.where(asked | bool(labelled), 1, self.settings.easy_negatives)
-        for n in np.flatnonzero(negative & (self.rng.random(len(tiles)) < kept)).tolist():
+        for n in np.flatnonzero(negative).tolist():
             # Drawn more often the more it fooled the classifier. An easy one stands for those dropped.
-            weight = (min(alone[n], 0.5) + (0.12 if labelled else 0.02)) / kept[n]
+            weight = (min(alone[n], 0.5) + (0.12 if is_known else 0.02)) / kept[n]
             self.rows["negatives"].append(
-                tables.tile_row(tiles[n], score=float(scores[n]), weight=float(weight))
+                tables.tile_row(batch.tiles[n], score=float(scores[n]), weight=float(weight))
             )
             self.counts["negatives"] += 1
+
+    def _kinds(self, batch: Batch, scores: Array) -> tuple[Array, Array]:
+        """Which tiles have panels and which have none. A doubtful or held-out one is neither."""
+        if batch.labelled:
+            usable = np.array([tables.is_for_training(row) for row in batch.labelled])
+            marked_yes = np.array([row["label"] for row in batch.labelled])
+            return usable & marked_yes, usable & ~marked_yes
+        if batch.empty:
+            return np.zeros(len(scores), bool), np.ones(len(scores), bool)
+        return scores > self.settings.positive_above, scores < self.settings.negative_below
 
     def _score(self, batch: Batch) -> tuple[Array, Array, Array, dict[int, Array]]:
         """The classifier's scores, both classifiers', the tiles that the second saw, and its maps."""
@@ -198,43 +180,6 @@ class Miner:
             patches = dict(zip(np.flatnonzero(asked).tolist(), sigmoid(answers), strict=True))
             self.counts["patch_seconds"] += time.perf_counter() - started
         return alone, sigmoid(logits), asked, patches
-
-    def _verify(self, tiles: Array, labels: Sequence[Row], known: Array | None) -> Array:
-        """Log odds of each pseudo label's strongest array. Those whose truth is `known` are examples."""
-        sure = np.where(np.ones(len(labels)) if known is None else known, np.inf, -np.inf)
-        if not labels or self.describe is None or (known is None and self.verifier is None):
-            return sure
-        features = self.describe([self._crop(*pair) for pair in zip(tiles, labels, strict=True)])
-        if known is not None:
-            pairs = zip(features, known.tolist(), strict=True)
-            self.rows["mining"] += [{"features": own.tobytes(), "real": real} for own, real in pairs]
-            return sure
-        assert self.verifier
-        return self.verifier.log_odds(features, np.full(len(labels), EVEN))
-
-    def _crop(self, tile: Array, images: Row) -> Crop:
-        activation = tables.image_of(images, "activation")
-        arrays = arrays_in(np.uint8(255) * (tables.image_of(images) == PANEL), 0.5)
-        box, inside, _ = max(arrays, key=lambda array: activation[array[0]][array[1]].max())
-        return crop_around(tile, box, inside, np.full(2, self.run.config.resolution_m))
-
-    def _label(self, activation: Array, patches: Array | None) -> Row | None:
-        height, width = activation.shape
-        support = activation if patches is None else resize(patches, height, width)
-        activation = activation if patches is None else fuse(activation, patches)
-        mask = pseudo_label(activation, self.settings.doubt)
-        return _images(to_bytes(activation), to_bytes(support), mask, drawn=False)
-
-    def _drawn(self, tile: Tile, outline: bytes) -> Row | None:
-        shares = self.run.tiling.fit(coverage(shapely.from_wkb(outline), tile.window), tile.source)
-        return _images(shares, shares, (shares > 127).view(np.uint8), drawn=True)
-
-
-def _images(activation: Array, support: Array, mask: Array, drawn: bool) -> Row | None:
-    if not (mask == PANEL).any():
-        return None
-    images = {"activation": activation.tobytes(), "support": support.tobytes(), "mask": mask.tobytes()}
-    return {"height": len(mask), "width": mask.shape[1], "drawn": drawn, **images}
 
 
 def receipt_of(run: Run, part: Row) -> str:

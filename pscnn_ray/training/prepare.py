@@ -35,7 +35,12 @@ def prepare(
     if not output.done("labels"):
         rows = [
             tables.tile_row(
-                row.tile, label=row.label, held_out=held_out, unused=unused, outline=row.outline
+                row.tile,
+                label=row.label,
+                held_out=held_out,
+                unused=unused,
+                outline=row.outline,
+                kwp=row.kwp,
             )
             for row, held_out, unused in zip(
                 labelled, *split(labelled, config.holdout, config.seed), strict=True

@@ -1,5 +1,6 @@
 """Teach the proposal network, from the corrected labels, where the U-Net is worth running."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -20,19 +21,20 @@ from pscnn_ray.store import weights
 from pscnn_ray.store.model import MODELS, PROPOSAL
 from pscnn_ray.store.networks import load_unet
 from pscnn_ray.store.run import Findings, Run
-from pscnn_ray.training.feed import Pixels, labelled_batches
+from pscnn_ray.training.feed import Batch, Pixels, labelled_batches
 from pscnn_ray.training.learner import Learner
+from pscnn_ray.training.look_alikes import LookAlikes
 from pscnn_ray.training.resume import step_of
 from pscnn_ray.training.rows import last_round, rows_of, sample_of
-from pscnn_ray.training.start import steps_after_start
+from pscnn_ray.training.start import RATE_AFTER_START, borrow_weights, hold_batch_statistics
 
-BATCH = (10, 6)
-"""Positives and negatives."""
-CROP = 5 * STRIDE
-"""It sees little around a cell, so whole tiles would teach it little more."""
+# Positives and negatives. Nearly all of a city is negative, and each false proposal costs time.
+BATCH = (12, 16)
+CROP = 7 * STRIDE
+RATE = 3e-3
 CHECKPOINT_STEPS = 1000
+# A cell is a positive if this share of it is panel.
 PANEL_SHARE = 0.1
-"""Of a cell, to count as panel."""
 
 
 def train_proposal_network(run: Run, report: Report) -> Findings:
@@ -42,21 +44,38 @@ def train_proposal_network(run: Run, report: Report) -> Findings:
     torch.manual_seed(config.seed)
     unet, network = load_unet(run, device), ProposalNetwork(config.classifier.backbone)
     network.load_state_dict(unet.state_dict(), strict=False)
-    steps = steps_after_start(run, PROPOSAL, network, config.screen.steps)
-    learner = Learner(weights.place(network, device), Training(rate=3e-3), steps, 1, report=report)
+    steps, rate = config.screen.steps, RATE
+    if borrow_weights(run, PROPOSAL, network):
+        steps, rate = math.ceil(steps * config.start_share), RATE * RATE_AFTER_START
+        hold_batch_statistics(network)
+    learner = Learner(weights.place(network, device), Training(rate=rate), steps, 1, report=report)
     side, pixels = min(run.tiling.side, CROP) // PROPOSAL_SHRINK, Pixels(coarse)
 
-    def train_from(step: int) -> dict[str, Any]:
-        rng = np.random.default_rng([config.seed, *BATCH, step])
-        rows = rows_of(run, last_round(run), rng)
-        batches = labelled_batches(*rows, BATCH, pixels, side, rng, True, PROPOSAL_SHRINK)
-        for crops, masks in ahead(batches, min(CHECKPOINT_STEPS, steps - step)):
-            labels = torch.tensor(masks, device=device)
-            learner.step(to_pixels(crops, device), partial(cell_loss, labels=labels, share=PANEL_SHARE))
-        return {"network": network.state_dict(), "learner": learner.state_dict()}
+    def learn(batch: Batch, look_alikes: LookAlikes) -> None:
+        def loss_of(logits: torch.Tensor) -> torch.Tensor:
+            look_alikes.note(batch.rows, logits.detach().amax((1, 2)).sigmoid().tolist())
+            return cell_loss(logits, torch.tensor(batch.labels, device=device), PANEL_SHARE)
 
+        learner.step(to_pixels(batch.tiles, device), loss_of)
+
+    def train_from(step: int, look_alikes: LookAlikes) -> dict[str, Any]:
+        rng = np.random.default_rng([config.seed, *BATCH, step])
+        yes, no = rows_of(run, last_round(run), rng)
+        batches = labelled_batches(
+            yes, look_alikes.mixed_into(no, rng), BATCH, pixels, side, rng, True, config.has_rough_labels
+        )
+        for batch in ahead(batches, min(CHECKPOINT_STEPS, steps - step)):
+            learn(batch, look_alikes)
+        return {
+            "network": network.state_dict(),
+            "learner": learner.state_dict(),
+            "look_alikes": look_alikes.rows,
+        }
+
+    state: dict[str, Any] = {}
     for step in range(0, steps, CHECKPOINT_STEPS):
-        state = step_of(run, "proposal", step, partial(train_from, step))
+        look_alikes = LookAlikes(state.get("look_alikes", ()))
+        state = step_of(run, "proposal", step, partial(train_from, step, look_alikes))
         if learner.steps == step:  # It was stored.
             network.load_state_dict(state["network"])
             learner.load_state_dict(state["learner"])

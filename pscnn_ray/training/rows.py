@@ -4,11 +4,12 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
-from itertools import chain, count, islice
+from itertools import chain, count, islice, takewhile
 
 import numpy as np
 from more_itertools import chunked
 
+from pscnn_ray.arrays import IGNORED
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.store import tables
 from pscnn_ray.store.model import UNET
@@ -64,16 +65,25 @@ def rows_of(
         """An epoch sees few of a city's tiles, so the user's are drawn apart from the mined ones."""
         parts = tables.parts(folder)
         split = sum(os.path.basename(part) < first_mined for part in parts)
-        own, mined = (stream(some, rng, rank, ranks) for some in (parts[:split], parts[split:]))
+        own, mined = (
+            stream(some, rng, rank, ranks, _teaches) for some in (parts[:split], parts[split:])
+        )
         if not 0 < split < len(parts):
             return chain(own, mined)
         share = max(USERS_SHARE, Fraction(users, total))
-        return (next(own if (n * share) % 1 < share else mined) for n in count())
+        # Either stream is empty if correction has withdrawn all its labels.
+        turns = ((own, mined) if (n * share) % 1 < share else (mined, own) for n in count())
+        return takewhile(bool, (next(chain(*turn), {}) for turn in turns))
 
     return (
         mixed(run.labels_after(labels_after), found["labelled"], found["labelled"] + found["mined"]),
         mixed(run / "negatives", marked_none, found["negatives"]),
     )
+
+
+def _teaches(row: Row) -> bool:
+    """Whether any of a tile's pixels count in the loss."""
+    return "mask" not in row or bool((tables.image_of(row) != IGNORED).any())
 
 
 def last_round(run: Run) -> int:

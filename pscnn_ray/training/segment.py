@@ -4,34 +4,38 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from pscnn_ray.arrays import PANEL, Array, round_up
+from pscnn_ray.arrays import PANEL, round_up
 from pscnn_ray.config import EPOCHS_PER_ROUND
 from pscnn_ray.errors import InputError, counted
-from pscnn_ray.method.losses import boundary_loss, weighted_cross_entropy
+from pscnn_ray.method.losses import boundary_loss, dice_loss, weighted_cross_entropy
+from pscnn_ray.method.mosaics import cut_apart, joined_in_fours
 from pscnn_ray.networks.devices import to_pixels
+from pscnn_ray.networks.dinov2 import load_published
 from pscnn_ray.networks.quantise import to_int8
-from pscnn_ray.networks.unet import EncoderUNet, build_unet
+from pscnn_ray.networks.unet import EncoderUNet, TeacherUNet, build_unet
 from pscnn_ray.runtime.console import Report
 from pscnn_ray.runtime.ddp import Rank
 from pscnn_ray.runtime.prefetch import ahead
 from pscnn_ray.store import weights
-from pscnn_ray.store.model import MODELS, UNET
+from pscnn_ray.store.model import ENCODER, MODELS, UNET, files_of
 from pscnn_ray.store.networks import load_classifier
 from pscnn_ray.store.run import Findings, Run
 from pscnn_ray.training.correct import correct_labels
-from pscnn_ray.training.feed import Pixels, labelled_batches
+from pscnn_ray.training.feed import Batch, Pixels, labelled_batches
 from pscnn_ray.training.learner import Learner, running_average
+from pscnn_ray.training.look_alikes import LookAlikes
 from pscnn_ray.training.rows import rows_of, sample_of
-from pscnn_ray.training.start import steps_after_start
+from pscnn_ray.training.start import RATE_AFTER_START, borrow_weights, hold_batch_statistics
 
 BEFORE_CORRECTION = "checkpoints/before_correction.safetensors"
+# A share of `mapper.rate`. At the whole of it, DINOv2 would forget what it knows.
+TRANSFORMER_RATE = 0.025
 
 
 class UNetTraining:
@@ -40,10 +44,23 @@ class UNetTraining:
     def __init__(self, run: Run, rank: Rank, report: Report) -> None:
         self.run, self.rank, self.settings = run, rank, run.config.mapper
         self.network = weights.place(_new_unet(run), rank.device)
-        steps = steps_after_start(run, UNET, self.network, _steps_per_epoch(run))
+        steps, rate = _steps_per_epoch(run), 1.0
+        self.has_start = borrow_weights(run, UNET, self.network)
+        if self.has_start:
+            steps, rate = math.ceil(steps * run.config.start_share), RATE_AFTER_START
         self.average = running_average(self.network, self.settings.averaging)
         epochs = self._end_of(self.settings.rounds + 1)
-        self.learner = Learner(rank.parallel(self.network), self.settings, steps, epochs, report=report)
+        parallel = rank.parallel(self.network)
+        if self.has_start:
+            hold_batch_statistics(self.network)
+        rates = {
+            part: rate * (TRANSFORMER_RATE if name == "vit" else 1)
+            for name, part in self.network.named_children()
+            if any(parameter.requires_grad for parameter in part.parameters())
+        }
+        multipliers = rates if isinstance(self.network, TeacherUNet) else {parallel: rate}
+        self.learner = Learner(parallel, self.settings, steps, epochs, multipliers, report)
+        self.look_alikes = LookAlikes()
         self.history: dict[str, list[Any]] = {
             "losses": [],
             "rounds": [],
@@ -55,6 +72,8 @@ class UNetTraining:
             self.average.module.load_state_dict(state["average"])
             self.learner.load_state_dict(state["learner"])
             self.history = state["history"]
+            of_workers = state.get("look_alikes", [[]])
+            self.look_alikes = LookAlikes(of_workers[rank.index % len(of_workers)])
         self.average.n_averaged.fill_(self.learner.steps + 1)  # The initial weights count as one.
         self.pixels = Pixels(run.tiling)
 
@@ -88,9 +107,9 @@ class UNetTraining:
             "average": self.average.module,
             "learner": self.learner,
         }
-        self.rank.checkpoint(
-            {name: part.state_dict() for name, part in parts.items()} | {"history": self.history}
-        )
+        state = {name: part.state_dict() for name, part in parts.items()}
+        look_alikes = self.rank.gather(self.look_alikes.rows)
+        self.rank.checkpoint({**state, "history": self.history, "look_alikes": look_alikes})
 
     def correct(self, round_number: int) -> None:
         """Each worker has its share of the labels corrected by Ray tasks."""
@@ -117,7 +136,8 @@ class UNetTraining:
         before = copy.deepcopy(self.average.module)
         weights.restore(before, self.run / BEFORE_CORRECTION, self.rank.device)
         for model, unet in zip(MODELS, (self.average.module, before), strict=True):
-            weights.write_network(self.run / model, UNET, unet, to_int8(unet, tiles))
+            int8 = None if isinstance(unet, TeacherUNet) else to_int8(unet, tiles)
+            weights.write_network(self.run / model, UNET, unet, int8)
         line = f"U-Net: {self.epoch} epochs, {counted(len(rounds), 'correction')}"
         if rounds:
             growth = rounds[-1]["label_area"] / rounds[-1]["initial_area"] - 1
@@ -129,26 +149,35 @@ class UNetTraining:
     def _train_until(self, epoch: int, labels_after: int) -> None:
         while self.epoch < epoch:
             losses, areas = [], []
-            for tiles, masks in ahead(self._batches(labels_after), self.learner.steps_per_epoch):
-                losses.append(self._step(tiles, masks))
-                areas += [area for area in (masks == PANEL).sum((1, 2)).tolist() if area]
+            for batch in ahead(self._batches(labels_after), self.learner.steps_per_epoch):
+                losses.append(self._step(batch))
+                areas += [area for area in (batch.labels == PANEL).sum((1, 2)).tolist() if area]
             if not math.isfinite(sum(losses)):
                 raise InputError(f"{self.run.folder}: the U-Net's loss diverged (lower mapper.rate)")
             self.history["losses"].append(float(np.mean(losses)))
             self.history["label_areas"].append(float(np.mean(areas or 0)))
 
-    def _step(self, tiles: Array, masks: Array) -> float:
-        pixels, labels = to_pixels(tiles, self.rank.device), torch.tensor(masks, device=self.rank.device)
-        loss = (
-            weighted_cross_entropy
-            if self.settings.loss == "weighted"
-            else partial(boundary_loss, pixels=pixels)
+    def _step(self, batch: Batch) -> float:
+        device = self.rank.device
+        pixels, labels = to_pixels(batch.tiles, device), torch.tensor(batch.labels, device=device)
+        in_fours = (
+            self.settings.augment and isinstance(self.network, EncoderUNet) and len(pixels) % 4 == 0
         )
-        value = self.learner.step(pixels, partial(loss, labels=labels))
+
+        def loss_of(outputs: Tensor) -> Tensor:
+            logits = cut_apart(outputs) if in_fours else outputs
+            self.look_alikes.note(batch.rows, logits.detach().amax((1, 2)).sigmoid().tolist())
+            if self.settings.loss == "boundary":
+                return boundary_loss(logits, labels, pixels)
+            return (dice_loss if self.settings.loss == "dice" else weighted_cross_entropy)(
+                logits, labels
+            )
+
+        value = self.learner.step(joined_in_fours(pixels) if in_fours else pixels, loss_of)
         self.average.update_parameters(self.network)
         return value
 
-    def _batches(self, labels_after: int) -> Iterator[tuple[Array, Array]]:
+    def _batches(self, labels_after: int) -> Iterator[Batch]:
         """Each epoch seeds its own order of tiles."""
         run, rank, settings = self.run, self.rank, self.settings
         rng = np.random.default_rng([run.config.seed, rank.index, self.epoch])
@@ -157,17 +186,30 @@ class UNetTraining:
         side = run.tiling.side
         if settings.crop_m:
             side = min(side, round_up(settings.crop_m / run.config.resolution_m))
-        rows = rows_of(run, labels_after, rng, rank.index, rank.count)
-        return labelled_batches(*rows, (positives, negatives), self.pixels, side, rng, settings.augment)
+        yes, no = rows_of(run, labels_after, rng, rank.index, rank.count)
+        no = self.look_alikes.mixed_into(no, rng)
+        return labelled_batches(
+            yes,
+            no,
+            (positives, negatives),
+            self.pixels,
+            side,
+            rng,
+            settings.augment,
+            run.config.has_rough_labels,
+        )
 
 
 def _new_unet(run: Run) -> nn.Module:
     config = run.config
     torch.manual_seed(config.seed)
     network = build_unet(config.mapper.architecture, config.classifier.backbone, config.mapper.width)
-    if isinstance(network, EncoderUNet):
-        network.stages.load_state_dict(load_classifier(run, torch.device("cpu")).stages[:4].state_dict())
-        network.stages[:2].requires_grad_(False)  # A third of a step's cost, for little gain.
+    if isinstance(network, EncoderUNet | TeacherUNet):
+        trained = load_classifier(run, torch.device("cpu")).stages[: len(network.stages)]
+        network.stages.load_state_dict(trained.state_dict())
+        network.stages[: config.classifier.frozen_stages].requires_grad_(False)
+    if isinstance(network, TeacherUNet):
+        load_published(network.vit, weights.read(run.initial(files_of(ENCODER)[0])))
     return network
 
 

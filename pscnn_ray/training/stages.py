@@ -1,8 +1,8 @@
 """The stages of a run: what each depends on, and what it writes."""
 
 from pscnn_ray.config import Config, flatten
-from pscnn_ray.store.model import ENCODER, MODELS, PROPOSAL, UNET, VERIFIER, files_of
-from pscnn_ray.store.run import LABELLED_TILES, LAYER_MAPS
+from pscnn_ray.store.model import ENCODER, FEATURES, MODELS, PROPOSAL, UNET, VERIFIER, files_of
+from pscnn_ray.store.run import LABELLED_TILES, LAYER_MAPS, TEACHER_CARD, TEACHER_WEIGHTS
 from pscnn_ray.store.stages import PART, Recipe, Stage, Stages
 
 
@@ -21,7 +21,6 @@ def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
     patches = tiles | settings("opinion.weights", "opinion.patch_m")
     pretrained = classifier | patches | settings("start") | {"model to start from": start}
     mining = pretrained | {"imagery": imagery} | settings("mining", "opinion.ask_above")
-    mining["use of a verifier"] = config.verifier.recall is not None
     unet = mining | settings("mapper", "correction", "start_share")
     proposal = unet | settings("screen.steps")
     verifier = unet | settings("verifier")
@@ -49,7 +48,8 @@ def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
 
     initial = [
         *files_of(ENCODER),
-        VERIFIER,
+        TEACHER_WEIGHTS,
+        TEACHER_CARD,
         *(files_of(name)[0] for name in ("classifier", UNET, PROPOSAL)),
     ]
     return {
@@ -71,7 +71,6 @@ def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
             mining,
             ["labels.parquet"],
             f"mining/{PART}.json",
-            f"mining/{PART}.parquet",
             f"pseudo_labels/{PART}.parquet",
             f"negatives/{PART}.parquet",
         ),
@@ -84,7 +83,7 @@ def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
         ),
         **stage("proposal", proposal, in_models(*files_of(PROPOSAL))),
         **stage("verifier", verifier, in_models(VERIFIER, *files_of(ENCODER)), costly=False),
-        **stage("export", export, in_models("model.json"), costly=False),
+        **stage("export", export, in_models("model.json", FEATURES), costly=False),
         **stage("check", export, [], costly=False),
         "report": Stage(recipe=export, files=["report.html"]),
     }

@@ -13,8 +13,8 @@ from more_itertools import chunked, unique_everseen
 from pscnn_ray import files
 from pscnn_ray.arrays import BACKGROUND, PANEL, Array, arrays_in, to_probabilities
 from pscnn_ray.mapping.model import load_features
-from pscnn_ray.method.delivery import as_delivered
-from pscnn_ray.method.features import Crop, Describe, crop_around
+from pscnn_ray.method.cameras import as_delivered
+from pscnn_ray.method.features import Crop, crop_around
 from pscnn_ray.method.markings import with_crossing
 from pscnn_ray.method.verifier import Examples, can_learn_from, fit
 from pscnn_ray.method.views import random_views
@@ -27,13 +27,11 @@ from pscnn_ray.store.run import LABELLED_TILES, Findings, Run
 from pscnn_ray.store.verifier import write_verifier
 from pscnn_ray.training.resume import step_of
 from pscnn_ray.training.rows import last_round, rows_of
-from pscnn_ray.training.start import remembered
 
 DRAWN = (2500, 20_000)
 """Positive and negative tiles, with repeats."""
 EXAMPLES = (1000, 1900)
 """Real and false ones, at most."""
-REMEMBERED = 6000
 CROSSING_SHARE = 0.025
 OUTLINE = 0.3
 FAINTEST = 0.03
@@ -50,21 +48,16 @@ class Seen(NamedTuple):
 
 def train_verifier(run: Run, report: Report) -> Findings:
     assert run.config.verifier.recall
-    examples = [examples_of(run, report), *remembered(run)]
+    examples = examples_of(run, report)
     if not can_learn_from(examples):
         return {"line": "Verifier: none, as the U-Net makes too few mistakes to learn from"}
-    joined = Examples.joined(examples).first(REMEMBERED)
-    verifier = fit(joined, run.config.verifier.recall)
+    verifier = fit(examples, run.config.verifier.recall)
     for model in MODELS:
-        write_verifier(run / f"{model}/{VERIFIER}", verifier, joined)
+        write_verifier(run / f"{model}/{VERIFIER}", verifier)
         for name in files_of(ENCODER) if run.config.opinion.weights else ():
             files.write(run / f"{model}/{name}", files.read(run.initial(name)))
-    real = int(joined.real.sum())
-    return {"line": f"Verifier: fitted to {real:,} arrays and {len(joined.real) - real:,} look-alikes"}
-
-
-def features_of(run: Run, gpu: bool, threads: int) -> Describe:
-    return load_features(run.initial if run.config.opinion.weights else None, "auto", gpu, threads)
+    real = int(examples.real.sum())
+    return {"line": f"Verifier: fitted to {real:,} arrays and {len(examples.real) - real:,} look-alikes"}
 
 
 def examples_of(run: Run, report: Report) -> Examples:
@@ -73,7 +66,9 @@ def examples_of(run: Run, report: Report) -> Examples:
     for seen in _candidates(run, report):
         (real if seen.real else false).append(seen)
     chosen = real[: EXAMPLES[0]] + heapq.nlargest(EXAMPLES[1], false, key=lambda seen: seen.confidence)
-    describe, features = features_of(run, best_device().type == "cuda", torch.get_num_threads()), []
+    encoder = run.initial if run.config.opinion.weights else None
+    describe = load_features(encoder, "auto", best_device().type == "cuda", torch.get_num_threads())
+    features = []
 
     def described(some: list[Seen]) -> dict[str, torch.Tensor]:
         return {"features": torch.tensor(describe([seen.crop for seen in some]))}

@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pscnn_ray.arrays import arrays_in
-from pscnn_ray.method.delivery import as_delivered
-from pscnn_ray.method.features import CROP_PIXELS, Crop, by_dinov2, crop_around
+from pscnn_ray.method.features import CROP_PIXELS, Crop, by_dinov2, by_unet, crop_around
 from pscnn_ray.method.verifier import Examples, can_learn_from, fit
 from tests.support import scene
 
@@ -32,8 +31,9 @@ def test_where_the_kinds_lie_apart_no_real_array_is_given_up():
 
 
 def test_the_users_own_arrays_set_the_cut():
-    own, remembered = examples(0, 400, apart=0.2), examples(1, 4000, apart=1)
-    verifier = fit(Examples.joined([own, remembered._replace(marked=remembered.marked & False)]), 0.9)
+    own, mined = examples(0, 400, apart=0.2), examples(1, 4000, apart=1)
+    joined = map(np.concatenate, zip(own, mined._replace(marked=mined.marked & False), strict=True))
+    verifier = fit(Examples(*joined), 0.9)
     assert np.mean(verifier.score(own.features, own.confidence)[own.real] >= 0.5) > 0.85
 
 
@@ -44,9 +44,9 @@ def test_a_surer_unet_raises_the_score():
 
 
 def test_it_needs_examples_of_both_kinds():
-    assert can_learn_from([examples(0, 16)])
-    assert not can_learn_from([examples(0, 14)])
-    assert not can_learn_from([])
+    assert can_learn_from(examples(0, 16))
+    assert not can_learn_from(examples(0, 14))
+    assert not can_learn_from(examples(0, 0))
 
 
 @given(
@@ -73,8 +73,8 @@ def test_features_are_the_patches_under_the_outline_and_the_summary():
     assert by_dinov2(lambda _: tokens)([Crop(outline, outline)]).tolist() == [[109, 209, 200]]
 
 
-def test_delivery_spoils_about_half_of_the_tiles_and_moves_nothing():
-    (pixels, mask), rng = scene(96, 96), np.random.default_rng(0)
-    delivered = [as_delivered(pixels, 0.15, rng) for _ in range(200)]
-    assert 0.35 < np.mean([np.array_equal(tile, pixels) for tile in delivered]) < 0.55
-    assert all(np.mean((tile[..., 2] > tile[..., 0] + 60) == mask) > 0.98 for tile in delivered)
+def test_the_unets_features_are_its_maps_under_the_outline():
+    maps = np.arange(16.0).reshape(1, 1, 4, 4) + np.array([0, 100, 200])[:, None, None]
+    outline = np.zeros((64, 64), np.float32)
+    outline[16:32, 32:64] = 1  # The seventh cell and the eighth.
+    assert by_unet(lambda _: maps)([Crop(outline, outline)]).tolist() == [[6.5, 106.5, 206.5]]
