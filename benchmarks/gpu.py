@@ -31,13 +31,15 @@ from pscnn_ray.mapping.find import Finder, Job
 from pscnn_ray.mapping.model import load_networks
 from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.method.activation import activation_maps
-from pscnn_ray.method.losses import boundary_loss
+from pscnn_ray.method.losses import dice_loss
 from pscnn_ray.networks.classifier import Classifier
 from pscnn_ray.networks.devices import Batched, best_device, fast_dtype, gpu_fault, name_of, to_pixels
-from pscnn_ray.networks.dinov2 import Encoder
+from pscnn_ray.networks.dinov2 import Encoder, load_published
 from pscnn_ray.networks.patch_classifier import PatchClassifier
+from pscnn_ray.networks.unet import TeacherUNet
 from pscnn_ray.runtime.resources import Request
 from pscnn_ray.store import tables, weights
+from pscnn_ray.store.encoder import ready_encoder
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.training.learner import Learner
 
@@ -45,7 +47,7 @@ TARGET = 10
 MOST_ERROR = {"float32": 0.01, "bfloat16": 0.1, "float16": 0.1}
 """As a share of the result's size. cuDNN's float32 is TF32 by default."""
 POSITIVE_SHARE = 0.05
-CPU, CONFIG, TILING = torch.device("cpu"), Config(), Tiling(0.15, 128)
+CPU, CONFIG, TILING = torch.device("cpu"), Config(), Tiling(0.2, 96)
 
 
 def seconds_of(work: Callable[[], object]) -> float:
@@ -77,9 +79,7 @@ def learns(unet: torch.nn.Module, tiles: np.ndarray, device: torch.device, steps
     pixels = to_pixels(tiles, device)
     labels = (pixels.mean(1) < pixels.mean()).to(torch.uint8)  # Something that it can't do yet.
     learner = Learner(weights.place(copy.deepcopy(unet), device).train(), CONFIG.mapper, steps, 1)
-    losses = [
-        learner.step(pixels, partial(boundary_loss, labels=labels, pixels=pixels)) for _ in range(steps)
-    ]
+    losses = [learner.step(pixels, partial(dice_loss, labels=labels)) for _ in range(steps)]
     show(training_steps=steps, first_loss=losses[0], last_loss=losses[-1])
     return losses[-1] < losses[0]
 
@@ -96,10 +96,13 @@ def main(folder: Path, on_gpu: bool, brief: bool) -> None:
     tiles = np.stack([pixels for block in TILING.blocks(source) for pixels in TILING.cut(block)[1]])
 
     cascade = load_networks(model, "float32", False, 0).cascade
-    dinov2 = weights.read(model.encoder("dinov2.safetensors"))
+    dinov2 = weights.read(f"{ready_encoder()}/dinov2.safetensors")
+    teacher = TeacherUNet(CONFIG.classifier.backbone, CONFIG.mapper.width).eval()
+    load_published(teacher.vit, dinov2)
     networks = {
         "U-Net": cascade.unet.function,
         "proposal network": cascade.proposal.function,
+        "teacher": teacher,
         "DINOv2": Encoder(dinov2, 6).eval(),
         "classifier": Classifier(CONFIG.classifier, TILING.side).eval(),
         "patch classifier": PatchClassifier(dinov2, 16).eval(),
@@ -127,7 +130,9 @@ def main(folder: Path, on_gpu: bool, brief: bool) -> None:
         """From the file to the outlines, in one of the processes that share a card."""
         finder.job = replace(finder.job, stored=Parts(tempfile.mkdtemp(dir=folder)))
         for number, blocks in parts:
-            finder({"number": number, "blocks": list(map(tables.tile_row, blocks))})
+            finder(
+                {"number": number, "blocks": [tables.tile_row(block, neighbours=[]) for block in blocks]}
+            )
 
     finder = Finder(Job(model, MapOptions(), Parts(""), {path: 10}, None), request)
     baseline = seconds_of(partial(Batched(unet, device, torch.float32), tiles))

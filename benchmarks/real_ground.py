@@ -1,11 +1,18 @@
-"""The models on real ground: python benchmarks/real_ground.py DATA OUT [ready] [trained] [china]
+"""The models on real ground: python benchmarks/real_ground.py DATA OUT [EXPERIMENT...]
 
 DATA holds california/, china/, bern/, empty/ and valley/. What has finished in OUT is not run again.
+
+ready           The ready model on the sets for reporting
+choosing        The ready model on the sets that its cuts and kWp per m² are chosen on
+travel          The ready model on recoloured and resampled copies of California's `val`
+suburbs         A model from California's yes/no labels and suburbs
+suburbs+empty   The same, with empty ground among its unlabelled imagery
 """
 
 import csv
 import sys
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 import cv2
@@ -15,106 +22,129 @@ from measure import pscnn, read_json, show
 
 from pscnn_ray import evaluate, map_images
 
-BERN_FOR_TRAINING = 600
+# A larger system may reach beyond its chip, and a smaller one is a few modules.
+HOUSE_KWP = (3, 20)
+FIRST_BLACK_YEAR = 2021
 
 
-def trained(out: Path, labels: Path, unlabelled: list[Path], gsd: float) -> Path:
-    imagery = [word for folder in unlabelled for word in ("--unlabelled", folder)]
-    pscnn("train", "--labels", labels, *imagery, "--gsd", gsd, "--out", out)
-    show(
-        run=out.name, minutes=sum(read_json(path)["seconds"] for path in (out / "stages").iterdir()) / 60
-    )
-    return out
+def as_jpeg(pixels: np.ndarray) -> np.ndarray:
+    """Shifted, as an image that is JPEG already would lose little on the same grid of blocks."""
+    shifted = cv2.copyMakeBorder(pixels, 3, 0, 3, 0, cv2.BORDER_REFLECT)
+    _, saved = cv2.imencode(".jpg", shifted, [cv2.IMWRITE_JPEG_QUALITY, 75])
+    return cv2.imdecode(saved, cv2.IMREAD_COLOR)[3:, 3:]
+
+
+def at_40_cm(pixels: np.ndarray) -> np.ndarray:
+    coarse = cv2.resize(pixels, None, fx=0.75, fy=0.75, interpolation=cv2.INTER_AREA)
+    return cv2.resize(coarse, pixels.shape[1::-1], interpolation=cv2.INTER_CUBIC)
+
+
+COPIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "jpeg-75": as_jpeg,
+    "40-cm": at_40_cm,
+    "dark-and-blue": lambda bgr: (255 * (bgr / 255) ** 1.4 * (1, 0.9, 0.8)).astype(np.uint8),
+    "hazy-and-warm": lambda bgr: (0.7 * bgr + (50, 65, 75)).astype(np.uint8),
+}
 
 
 class Ground:
     def __init__(self, data: Path, out: Path, name: str, model: Path | str) -> None:
         self.data, self.out, self.name, self.model = data, out, name, model
 
-    def mapped(self, title: str, images: object, gsd: float | None) -> dict:
+    def folder(self, title: str) -> Path:
+        return self.out / f"{self.name}-{title.replace('/', '-')}"
+
+    def mapped(self, path: str, gsd: float | None) -> dict:
         return map_images(
-            images, model=self.model, gsd=gsd, out=self.out / f"{self.name}-{title}", overwrite=True
+            self.data / path, model=self.model, gsd=gsd, out=self.folder(path), overwrite=True
         )
 
-    def without_panels(self) -> None:
-        for title, path in (("empty", "empty/val"), ("austin", "empty/scenes/austin.tif")):
-            summary = self.mapped(title, self.data / path, 0.3)
-            km2 = summary["imagery_km2"]
-            show(
-                model=self.name,
-                on=path,
-                finds_per_km2=summary["installations"] / km2,
-                m2_per_km2=summary["area_m2"] / km2,
-            )
-
-    def scored(self, title: str, split: str, gsd: float, images: Path | None = None) -> None:
-        metrics = evaluate(
-            model=self.model,
-            images=images or self.data / split / "images",
-            truth=self.data / split / "masks",
-            gsd=gsd,
-            out=self.out / f"{self.name}-{title}",
-            overwrite=True,
-        )
-        show(model=self.name, on=title, f=metrics["panel_tiles"]["f"], **metrics["whole_image"])
-
-    def as_jpeg(self, split: str) -> Path:
-        if not (folder := self.out / "jpeg-75").exists():
-            folder.mkdir()
-            for image in (self.data / split / "images").iterdir():
-                # Shifted, as an image that is JPEG already would lose little on the same grid of blocks.
-                pixels = cv2.copyMakeBorder(cv2.imread(str(image)), 3, 0, 3, 0, cv2.BORDER_REFLECT)
-                _, saved = cv2.imencode(".jpg", pixels, [cv2.IMWRITE_JPEG_QUALITY, 75])
-                cv2.imwrite(
-                    str(folder / f"{image.stem}.png"), cv2.imdecode(saved, cv2.IMREAD_COLOR)[3:, 3:]
-                )
-        return folder
-
-    def bern(self, title: str, chips: slice) -> None:
-        register = list(csv.DictReader((self.data / "bern/register.csv").open()))[chips]
-        self.mapped(title, [self.data / "bern" / row["image"] for row in register], 0.2)
-        kwp: Counter[str] = Counter()
-        for row in pq.read_table(self.out / f"{self.name}-{title}/installations.parquet").to_pylist():
-            kwp[f"images/{Path(row['source']).name}"] += row["capacity_kwp"]
-        ratios = [kwp[row["image"]] / float(row["kwp"]) for row in register if row["image"] in kwp]
+    def finds(self, path: str, gsd: float | None) -> None:
+        summary = self.mapped(path, gsd)
+        km2 = summary["imagery_km2"]
         show(
             model=self.name,
-            on=title,
-            share_with_a_find=len(ratios) / len(register),
-            kwp_over_register=float(np.median(ratios)),
+            on=path,
+            finds=summary["installations"],
+            finds_per_km2=summary["installations"] / km2,
+            m2_per_km2=summary["area_m2"] / km2,
         )
+
+    def scored(self, split: str, gsd: float, copy: str = "") -> None:
+        images = self.data / split / "images"
+        if copy:
+            originals, images = images, self.out / f"{split}-{copy}"
+            images.mkdir(parents=True, exist_ok=True)
+            for image in originals.iterdir():
+                cv2.imwrite(str(images / f"{image.stem}.png"), COPIES[copy](cv2.imread(str(image))))
+        metrics = evaluate(
+            model=self.model,
+            images=images,
+            truth=self.data / split / "masks",
+            gsd=gsd,
+            out=self.folder(split + copy),
+            overwrite=True,
+        )
+        show(model=self.name, on=f"{split} {copy}".strip(), **metrics["whole_image"])
+
+    def bern(self, split: str) -> None:
+        summary = self.mapped(images := f"bern/{split}/images", 0.2)
+        kwp: Counter[str] = Counter()
+        for row in pq.read_table(self.folder(images) / "installations.parquet").to_pylist():
+            kwp[f"images/{Path(row['source']).name}"] += row["capacity_kwp"]
+        register = list(csv.DictReader((self.data / f"bern/{split}/labels.csv").open()))
+        built = [row for row in register if row["label"] == "1"]
+        houses = [row for row in built if HOUSE_KWP[0] <= float(row["kwp"]) <= HOUSE_KWP[1]]
+        for title, rows in (
+            ("new", [row for row in houses if int(row["year"]) >= FIRST_BLACK_YEAR]),
+            ("old", [row for row in houses if int(row["year"]) < FIRST_BLACK_YEAR]),
+            ("all", houses),
+            ("not yet built", [row for row in register if row["label"] == "0"]),
+        ):
+            found = [row for row in rows if row["image"] in kwp]
+            figures = {"systems": len(rows), "share_with_a_find": len(found) / len(rows)}
+            if rows[0]["label"] == "1":
+                ratio = float(np.median([kwp[row["image"]] / float(row["kwp"]) for row in found]))
+                figures |= {
+                    "kwp_over_register": ratio,
+                    "fitted_kwp_per_m2": summary["kwp_per_m2"] / ratio,
+                }
+            show(model=self.name, on=f"bern/{split} {title}", **figures)
+
+
+def trained(data: Path, out: Path, name: str, *unlabelled: str) -> None:
+    imagery = [word for folder in unlabelled for word in ("--unlabelled", data / folder)]
+    pscnn(
+        "train", "--labels", data / "california/labels.csv", *imagery, "--gsd", 0.3, "--out", out / name
+    )
+    seconds = sum(read_json(path)["seconds"] for path in (out / name / "stages").iterdir())
+    show(run=name, minutes=seconds / 60)
+    ground = Ground(data, out, name, out / name)
+    ground.finds("empty/val", 0.3)
+    ground.scored("california/test", 0.3)
+    ground.bern("val")
 
 
 def main(data: Path, out: Path, names: list[str]) -> None:
+    ready = Ground(data, out, "ready", "ready")
     if "ready" in names:
-        ground = Ground(data, out, "ready", "ready")
-        ground.without_panels()
-        ground.scored("california-test", "california/test", 0.3)
-        ground.scored("china-val", "china/val", 0.1)
-        ground.bern("bern-training", slice(BERN_FOR_TRAINING))
-        ground.bern("bern-reporting", slice(BERN_FOR_TRAINING, None))
-        summary = ground.mapped("valley", data / "valley/valley.tif", None)
-        show(
-            model="ready",
-            on="valley",
-            installations=summary["installations"],
-            kwp=summary["capacity_kwp"],
-        )
-    if "trained" in names:
-        unlabelled = [data / "california/unlabelled", data / "empty/unlabelled"]
-        ground = Ground(
-            data,
-            out,
-            "trained",
-            trained(out / "trained", data / "california/labels.csv", unlabelled, 0.3),
-        )
-        ground.without_panels()
-        ground.scored("california-test", "california/test", 0.3)
-        ground.scored("california-test-jpeg", "california/test", 0.3, ground.as_jpeg("california/test"))
-    if "china" in names:
-        run = trained(out / "china", data / "china/labels.csv", [data / "china/unlabelled"], 0.1)
-        Ground(data, out, "china", run).scored("china-val", "china/val", 0.1)
+        ready.bern("val")
+        ready.finds("empty/val", 0.3)
+        ready.finds("empty/scenes/austin.tif", 0.3)
+        ready.scored("california/test", 0.3)
+        ready.scored("china/val", 0.1)
+        ready.finds("valley/valley.tif", None)
+    if "choosing" in names:
+        ready.bern("train")
+        ready.scored("california/val", 0.3)
+    if "travel" in names:
+        for copy in COPIES:
+            ready.scored("california/val", 0.3, copy)
+    if "suburbs" in names:
+        trained(data, out, "suburbs", "california/unlabelled")
+    if "suburbs+empty" in names:
+        trained(data, out, "suburbs+empty", "california/unlabelled", "empty/unlabelled")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:] or ["ready", "trained", "china"])
+    main(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:] or ["ready", "suburbs", "suburbs+empty"])

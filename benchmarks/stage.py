@@ -4,11 +4,12 @@ import shutil
 import sys
 from pathlib import Path
 
+from pscnn_ray import load_model
 from pscnn_ray.commands.inputs import open_images
 from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.runtime.cluster import Cluster
+from pscnn_ray.runtime.console import Console
 from pscnn_ray.store import tables
-from pscnn_ray.store.model import ENCODER, VERIFIER, files_of
 from pscnn_ray.store.run import LABELLED_TILES, Run
 
 
@@ -18,10 +19,11 @@ def with_classifier_of(run: Path, folder: Path) -> Path:
         shutil.copytree(run / name, folder / name)
     shutil.copy(run / "run.json", folder)
     tables.write(str(folder / LABELLED_TILES), [], tables.LABELLED_TILES)
-    (initial := Path(Run.open(str(folder)).initial(""))).mkdir(parents=True)
-    for name in (VERIFIER, *files_of(ENCODER)):
-        if (run / "model" / name).exists():
-            shutil.copy(run / "model" / name, initial)
+    start = Run.open(str(folder)).config.start
+    if start != "scratch":
+        from pscnn_ray.training.start import copy_start
+
+        copy_start(Console(), Run.open(str(folder)), load_model(start))
     return folder
 
 

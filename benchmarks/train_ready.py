@@ -1,73 +1,117 @@
 """Train the ready model: python benchmarks/train_ready.py DATA OUT
 
 DATA holds california/, china/, bern/ and empty/. Only their parts for training are read.
-The model goes into the package, without its copy of DINOv2.
+A slow teacher learns from the masks and the register, and the U-Net that ships learns from those and
+from the teacher. The same command again resumes. The model goes into the package.
 """
 
 import csv
 import json
+import shutil
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow.parquet as pq
 import rasterio
 import safetensors.numpy
 from measure import CRS, pscnn, read_json
 from rasterio.transform import from_origin
 
-from pscnn_ray.store.model import PROPOSAL, READY, UNET, VERIFIER, checksum, files_of, located
+from pscnn_ray import map_images
+from pscnn_ray.store.model import READY, UNET, checksum, files_of, located
 
-TILE_M = 19.2
-BERN_FOR_TRAINING = 600
-EMPTY_MARKED = 250
-"""So many tiles of empty ground are labelled "none", so that the classifier has seen its kind."""
 APART_M = 2000
+# China has few images, and they are the only large roofs.
+CHINA_REPEATS = 3
+# About one in five of the roofs that were registered after the flight shows panels all the same.
+DOUBTED_SHARE = 0.25
+# The rest are the only negatives from Bern's camera.
+BARE_REPEATS = 3
+BOTH = {"point_tile_m": 25.6, "holdout": 0.02}
+STUDENT = {
+    "opinion.weights": "null",
+    "classifier.frozen_stages": 1,
+    "classifier.epochs": 6,
+    "mining.views": 1,
+    "mapper.batch": 32,
+    "mapper.steps_per_epoch": 1300,
+    "mapper.warmup_epochs": 1,
+    "mapper.rounds": 2,
+    "correction.views": 1,
+    "mapper.averaging": 0.998,
+    "screen.steps": 4000,
+}
+
+
+class Image(NamedTuple):
+    kind: str
+    """`labelled`, `unbuilt` or `empty`."""
+    path: Path
+    gsd: float
+    mask: Path | None = None
+    kwp: str = ""
+
+
+def training_images(data: Path) -> list[Image]:
+    images = []
+    for folder, gsd, repeats in (
+        ("california/labelled", 0.3, 1),
+        ("california/unlabelled", 0.3, 1),
+        ("china/unlabelled", 0.1, CHINA_REPEATS),
+    ):
+        for path in sorted((data / folder).iterdir()):
+            images += [Image("labelled", path, gsd, data / f"{folder}-masks/{path.stem}.png")] * repeats
+    for row in csv.DictReader((data / "bern/train/labels.csv").open()):
+        kind = "labelled" if row["label"] == "1" else "unbuilt"
+        images.append(Image(kind, data / "bern/train" / row["image"], 0.2, kwp=row["kwp"]))
+    for folder, gsd in (("empty/unlabelled", 0.3), ("empty/more", 0.2)):
+        images += [Image("empty", path, gsd) for path in sorted((data / folder).iterdir())]
+    return images + [Image("empty", data / f"empty/scenes/{n}.tif", 0.3) for n in ("kitsap", "chicago")]
 
 
 def gather(data: Path, folder: Path) -> None:
-    """The sets differ in pixel size, so each image gets a made-up place that says its own."""
-    places, rng = iter(range(10**6)), np.random.default_rng(0)
+    """The sets differ in pixel size, so each image gets a made-up place that says its own.
 
-    def placed(kind: str, image: Path, gsd: float, corner: tuple[int, int] | None = None) -> None:
-        with rasterio.open(image) as file:
+    They are shuffled, so that each part of the work holds some of every set.
+    """
+    images, rows = training_images(data), [("image", "label", "mask", "kwp")]
+    for number, n in enumerate(np.random.default_rng(0).permutation(len(images))):
+        image, (row, column) = images[n], divmod(number, 100)
+        with rasterio.open(image.path) as file:
             pixels = file.read()
-        if corner:
-            side = round(TILE_M / gsd)
-            pixels = pixels[:, corner[0] :, corner[1] :][:, :side, :side]
-        row, column = divmod(number := next(places), 100)
-        transform = from_origin(400_000 + APART_M * column, 4_200_000 + APART_M * row, gsd, gsd)
-        (folder / kind).mkdir(parents=True, exist_ok=True)
-        size = pixels.shape[:0:-1]
-        with rasterio.open(
-            folder / f"{kind}/{number:05d}.tif", "w", "GTiff", *size, 3, CRS, transform, "uint8"
-        ) as file:
+        place = from_origin(400_000 + APART_M * column, 4_200_000 + APART_M * row, image.gsd, image.gsd)
+        name, size = f"{image.kind}/{number:05d}.tif", pixels.shape[:0:-1]
+        (folder / image.kind).mkdir(parents=True, exist_ok=True)
+        with rasterio.open(folder / name, "w", "GTiff", *size, 3, CRS, place, "uint8") as file:
             file.write(pixels)
+        if image.kind == "labelled":
+            rows.append((name, "1", str(image.mask or ""), image.kwp))
+    with (folder / "labels.csv").open("w", newline="") as table:
+        csv.writer(table).writerows(rows)
 
-    # Shuffled, so that each part of the work holds some of every set.
-    images = []
-    for name, gsd in (("california", 0.3), ("china", 0.1)):
-        for row in csv.DictReader((data / name / "labels.csv").open()):
-            images.append((f"labels/{row['label']}", data / name / row["image"], gsd))
-        images += [
-            ("unlabelled", image, gsd) for image in sorted((data / name / "unlabelled").iterdir())
-        ]
-    # One chip in eight shows no panels, so mining decides which do.
-    images += [
-        ("unlabelled", image, 0.2, (14, 14))
-        for image in sorted((data / "bern/images").iterdir())[:BERN_FOR_TRAINING]
-    ]
-    empty = sorted((data / "empty/unlabelled").iterdir())
-    images += [("empty", image, 0.3) for image in [*empty, data / "empty/scenes/kitsap.tif"]]
-    images += [("labels/0", empty[n], 0.3, (96, 96)) for n in rng.permutation(len(empty))[:EMPTY_MARKED]]
-    for n in rng.permutation(len(images)):
-        placed(*images[n])
+
+def label_bare_roofs(inputs: Path, teacher: Path, out: Path) -> None:
+    """The roofs that had no system yet become negatives, but for those that the teacher is surest of."""
+    map_images(inputs / "unbuilt", model=teacher, out=out)
+    scores = dict.fromkeys(sorted((inputs / "unbuilt").iterdir()), 0.0)
+    for row in pq.read_table(out / "candidates.parquet", columns=["source", "score"]).to_pylist():
+        scores[Path(row["source"])] = max(scores[Path(row["source"])], row["score"])
+    bare = sorted(scores, key=scores.get)[: round((1 - DOUBTED_SHARE) * len(scores))]
+    rows, rng = [("image", "label")], np.random.default_rng(0)
+    numbers = [path.stem for path in sorted((inputs / "labelled").iterdir())]
+    for path in bare * BARE_REPEATS:
+        name = f"labelled/{rng.choice(numbers)}-bare-{len(rows)}.tif"  # Shuffled in among the others.
+        shutil.copy(path, inputs / name)
+        rows.append((name, "0"))
+    with (inputs / "bare.csv").open("w", newline="") as table:
+        csv.writer(table).writerows(rows)
 
 
 def ship(model: Path) -> None:
     card, target = read_json(model / "model.json"), Path(located(READY))
-    target.mkdir(exist_ok=True)
-    card["checksums"] = {}
-    for name in (*files_of(UNET), *files_of(PROPOSAL), VERIFIER):
+    for name in card["checksums"]:
         data = (model / name).read_bytes()
         if name == files_of(UNET)[0]:  # In 16 bits, to stay under 20 MB.
             state = safetensors.numpy.load(data)
@@ -79,25 +123,22 @@ def ship(model: Path) -> None:
     (target / "model.json").write_text(json.dumps(card, indent=1) + "\n")
 
 
+def flags(settings: dict[str, object]) -> list[str]:
+    return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+
+
 def main(data: Path, out: Path) -> None:
-    if not (inputs := out / "inputs").exists():
+    inputs, teacher, student = out / "inputs", out / "teacher", out / "student"
+    if not (inputs / "labels.csv").exists():
         gather(data, inputs)
-    given = [word for kind in ("labels", "unlabelled", "empty") for word in (f"--{kind}", inputs / kind)]
-    settings = [
-        "--from",
-        "scratch",
-        "--set",
-        "holdout=0.05",
-        "--set",
-        "mapper.rounds=3",
-        "--set",
-        "mapper.steps_per_epoch=250",
-        "--set",
-        "screen.steps=8000",
-    ]
-    pscnn("train", *given, *settings, "--out", out / "run")
-    ship(out / "run/model")
+    given = ["--labels", inputs / "labels.csv", "--empty", inputs / "empty", *flags(BOTH)]
+    pscnn("train", *given, "--preset", "teacher", "--out", teacher)
+    if not (inputs / "bare.csv").exists():
+        label_bare_roofs(inputs, teacher, out / "unbuilt")
+    taught = ["--from", teacher, "--labels", inputs / "bare.csv", *flags(STUDENT)]
+    pscnn("train", *given, *taught, "--out", student)
+    ship(student / "model")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    main(Path(sys.argv[1]).resolve(), Path(sys.argv[2]))
