@@ -53,7 +53,7 @@ def with_timed_networks(*arguments: Any) -> Networks:
         cascade.proposal_cut,
         cascade.resolution_m,
     )
-    return networks._replace(cascade=timed("resizing and following", timed_cascade))
+    return networks._replace(cascade=timed_cascade)
 
 
 load_networks = find.load_networks
@@ -64,6 +64,7 @@ def main(imagery: Path, out: Path) -> None:
 
     steps = {
         (find, "read_block"): "decoding",
+        (Cascade, "__call__"): "resizing and following",
         (find, "find_arrays"): "outlines",
         (Networks, "features"): "features",
         (command, "find_outlines"): "thumbnails and storing",
