@@ -179,7 +179,7 @@ def test_buildings_and_a_register(model, tmp_path):
 
 def test_other_assumptions_rewrite_the_inventory_and_stay(city):
     before = read_json(city.out / "summary.json")
-    pscnn("totals", city.out, "--kwp-per-m2", 0.26, "--format", "csv", "--out-crs", "EPSG:3035")
+    pscnn("totals", city.out, "--kwp-per-m2", 0.34, "--format", "csv", "--out-crs", "EPSG:3035")
     after = open_review(city.out).save()
     assert after["capacity_kwp"] == pytest.approx(2 * before["capacity_kwp"])
     frame, table = (
