@@ -1,19 +1,21 @@
 """Panel probabilities for a window of any size: the U-Net looks where the proposal network points."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count, product
+from itertools import product
 
+import cv2
 import numpy as np
 
-from pscnn_ray.arrays import STRIDE, Array, Predict, mirror_pad, resize, to_probabilities
+from pscnn_ray.arrays import STRIDE, Array, Predict, components, mirror_pad, resize, to_probabilities
 from pscnn_ray.mapping.cells import (
     Box,
     at_scale,
     boxes_around,
     cell_size,
     cells_with_any,
+    cheapest_boxes,
     frame_for,
     framed,
     widened,
@@ -22,10 +24,11 @@ from pscnn_ray.method.views import north_up_view, unview, view
 
 # The proposal network sees imagery this much coarser than the U-Net.
 PROPOSAL_SHRINK = 2
-# What the U-Net sees around a proposal.
-CONTEXT_CELLS = 2
+# What the U-Net sees around a proposal. Most of those with odds under one are false, so they get
+# a glance first, which costs a third as much.
+CONTEXT_CELLS, GLANCE_CELLS = 2, 1
 # An array with a pixel over this probability, of 255, at a crop's rim may go on beyond it.
-FOLLOW_ABOVE = 64
+FOLLOW_ABOVE = 63
 # Longer crops are cut, with some cells of context on each side of the cut.
 CROP_CELLS, SEAM_CELLS = 40, 3
 GPU_SIDES_CELLS = (8, 16, 32, CROP_CELLS + 2 * SEAM_CELLS)
@@ -64,39 +67,54 @@ class Cascade:
         turn, transposed = north_up_view(steps)
         pixels, searched = view(pixels[None], turn)[0], view(searched[None], turn)[0]
         cell = (cell[1], cell[0]) if transposed else cell
-        if self.proposal:
-            coarse = at_scale(pixels, cell, STRIDE // PROPOSAL_SHRINK)
-            searched = searched & (self.proposal(coarse[None])[0] > self.proposal_cut)
-        probabilities = unview(self._follow(pixels, cell, searched)[None], turn)[0]
+        proposed = self._proposed(pixels, cell, searched)
+        probabilities = unview(self._follow(pixels, cell, proposed)[None], turn)[0]
         above, below, left, right = frame
         return np.asarray(probabilities[above:-below, left:-right])
 
-    def _follow(self, pixels: Array, cell: tuple[int, int], wanted: Array) -> Array:
+    def _proposed(self, pixels: Array, cell: tuple[int, int], searched: Array) -> Array:
+        """The cells that the proposal network is sure of, and those that a glance confirms."""
+        if not self.proposal:
+            return searched
+        logits = self.proposal(_for_proposals(pixels, cell)[None])[0]
+        passed: Array = searched & (logits > self.proposal_cut)
+        proposed: Array = passed & widened(passed & (logits > 0), 1)
+        glances = cheapest_boxes(passed & ~proposed, GLANCE_CELLS)
+        for box, seen in self._look_at(glances, pixels, cell, {}):
+            if seen.max() > FOLLOW_ABOVE:
+                proposed[box.region()] |= passed[box.region()] & cells_with_any(
+                    seen > FOLLOW_ABOVE, cell
+                )
+        return proposed
+
+    def _follow(self, pixels: Array, cell: tuple[int, int], proposed: Array) -> Array:
         """Map a box around each group of cells. While an array reaches its rim, map a larger one.
 
         So every array is seen whole, with ground around it, and none ends where a crop does.
         """
-        seen: dict[Box, Array] = {}
-        crops: dict[Box, Array] = {}
-        to_map = widened(wanted, CONTEXT_CELLS)
-        for attempt in count():
-            boxes, reached = boxes_around(to_map), np.zeros_like(to_map)
-            new = [box for box in boxes if box not in seen]
-            crops |= self._predict(
-                pixels, cell, {crop for box in new for crop, _ in _crops(box)} - crops.keys()
-            )
-            for box in new:
-                seen[box] = _assembled(box, crops, cell)
-                reached[box.region()] |= _reached_rim(seen[box], box, wanted.shape, cell)
-            if not reached.any():
-                break
-            # Further each time, so that a long array costs few attempts.
-            to_map |= widened(reached, 2**attempt)
         probabilities = np.zeros(pixels.shape[:2], np.uint8)
-        for box in boxes:
-            own = probabilities[box.region(cell)]
-            np.maximum(own, seen[box], out=own)
+        crops: dict[Box, Array] = {}
+        mapped: set[Box] = set()
+        boxes, followed, reach = cheapest_boxes(proposed, CONTEXT_CELLS), np.zeros_like(proposed), 1
+        while boxes:
+            unfinished = np.zeros_like(proposed)
+            for box, seen in self._look_at(boxes, pixels, cell, crops):
+                unfinished[box.region()] |= _erase_cut_arrays(seen, box, proposed, cell)
+                own = probabilities[box.region(cell)]
+                np.maximum(own, seen, out=own)
+            mapped.update(boxes)
+            reach *= 2  # Further each time, so that a long array costs few attempts.
+            followed |= widened(unfinished, reach)
+            boxes = [box for box in boxes_around(followed) if box not in mapped]
         return probabilities
+
+    def _look_at(
+        self, boxes: Sequence[Box], pixels: Array, cell: tuple[int, int], crops: dict[Box, Array]
+    ) -> Iterator[tuple[Box, Array]]:
+        """Each box with its probabilities. `crops` remembers what the U-Net has seen."""
+        wanted = {crop for box in boxes for crop, _ in _crops(box)}
+        crops |= self._predict(pixels, cell, wanted - crops.keys())
+        return ((box, _assembled(box, crops, cell)) for box in boxes)
 
     def _predict(self, pixels: Array, cell: tuple[int, int], crops: Iterable[Box]) -> dict[Box, Array]:
         """Each crop's probabilities, in the imagery's pixels. Crops of one shape share a batch."""
@@ -121,6 +139,14 @@ class Cascade:
                 own = answer[: crop.shape[0] * STRIDE, : crop.shape[1] * STRIDE]
                 answers[crop] = resize(own, crop.shape[0] * cell[0], crop.shape[1] * cell[1])
         return answers
+
+
+def _for_proposals(pixels: Array, cell: tuple[int, int]) -> Array:
+    """Averaging by an uneven factor is slow, and under a factor of two interpolating will do."""
+    side = STRIDE // PROPOSAL_SHRINK
+    if max(cell) >= 2 * side:
+        return at_scale(pixels, cell, side)
+    return cv2.resize(pixels, None, fx=side / cell[1], fy=side / cell[0], interpolation=cv2.INTER_LINEAR)
 
 
 def _crops(box: Box) -> Iterator[tuple[Box, Box]]:
@@ -151,13 +177,22 @@ def _assembled(box: Box, crops: dict[Box, Array], cell: tuple[int, int]) -> Arra
     return probabilities
 
 
-def _reached_rim(
-    probabilities: Array, box: Box, window: tuple[int, ...], cell: tuple[int, int]
-) -> Array:
-    """The box's cells that have panel within half a cell of a side beyond which the window goes on."""
+def _erase_cut_arrays(seen: Array, box: Box, proposed: Array, cell: tuple[int, int]) -> Array:
+    """Erase the arrays on a box's rim, and return the cells of those that are worth following.
+
+    The rim is half a cell along each side beyond which the window goes on. An array there that touches
+    no proposed cell is nearly always a shadow or a pool, of which the U-Net saw too little.
+    """
     down, across = (max(1, size // 2) for size in cell)
-    rim = probabilities > FOLLOW_ABOVE
-    top, bottom = down * (box.top > 0), len(rim) - down * (box.bottom < window[0])
-    left, right = across * (box.left > 0), rim.shape[1] - across * (box.right < window[1])
-    rim[top:bottom, left:right] = False
-    return cells_with_any(rim, cell)
+    top, bottom = down * (box.top > 0), len(seen) - down * (box.bottom < proposed.shape[0])
+    left, right = across * (box.left > 0), seen.shape[1] - across * (box.right < proposed.shape[1])
+    on_rim = seen > FOLLOW_ABOVE
+    on_rim[top:bottom, left:right] = False
+    if not on_rim.any():
+        return np.zeros(box.shape, bool)
+    count, numbered = components(seen > FOLLOW_ABOVE)
+    is_cut, is_proposed = np.zeros((2, count + 1), bool)
+    is_cut[numbered[on_rim]] = True
+    is_proposed[numbered[proposed[box.region()].repeat(cell[0], 0).repeat(cell[1], 1)]] = True
+    seen[is_cut[numbered]] = 0
+    return cells_with_any((is_cut & is_proposed)[numbered], cell)

@@ -4,6 +4,7 @@ A cell is a whole number of the imagery's pixels, and becomes `STRIDE` of the U-
 from a fixed point on the ground, so a place looks the same to the networks in any window or file.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import cv2
@@ -23,6 +24,15 @@ class Box(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         return self.bottom - self.top, self.right - self.left
+
+    @property
+    def area(self) -> int:
+        return (self.bottom - self.top) * (self.right - self.left)
+
+    def grown(self, by: int, window: tuple[int, ...]) -> "Box":
+        """As far as a window of that shape goes."""
+        bottom, right = min(window[0], self.bottom + by), min(window[1], self.right + by)
+        return Box(max(0, self.top - by), max(0, self.left - by), bottom, right)
 
     def inside(self, outer: "Box") -> "Box":
         """Counted from the corner of a box that holds it."""
@@ -74,8 +84,32 @@ def widened(cells: Array, by: int) -> Array:
 
 
 def boxes_around(cells: Array) -> list[Box]:
-    """One for each group of cells that touch. A crop for each cell would see most ground many times."""
-    _, _, groups, _ = cv2.connectedComponentsWithStats(cells.view(np.uint8), connectivity=4)
-    return [
+    """One for each group of cells that touch."""
+    return _groups(cells)[1]
+
+
+def cheapest_boxes(cells: Array, margin: int) -> list[Box]:
+    """Boxes that each hold whole groups of cells, with a margin around them.
+
+    Groups whose margins touch share a box, unless that is larger than their own boxes together.
+    """
+    group_of, groups = _groups(cells)
+    cluster_of, clusters = _groups(widened(cells, margin))
+    pairs = zip(group_of[cells].tolist(), cluster_of[cells].tolist(), strict=True)
+    members = defaultdict(list)
+    for group, cluster in sorted(set(pairs)):
+        members[cluster].append(groups[group].grown(margin, cells.shape))
+    boxes = []
+    for cluster, own in members.items():
+        shared = clusters[cluster]
+        boxes += [shared] if shared.area <= sum(box.area for box in own) else own
+    return boxes
+
+
+def _groups(cells: Array) -> tuple[Array, list[Box]]:
+    """The number of each set cell's group, and each group's box."""
+    _, numbered, groups, _ = cv2.connectedComponentsWithStats(cells.view(np.uint8))
+    boxes = [
         Box(top, left, top + rows, left + columns) for left, top, columns, rows, _ in groups[1:].tolist()
     ]
+    return numbered - 1, boxes

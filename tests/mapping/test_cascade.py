@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from pscnn_ray.arrays import arrays_in, to_probabilities
 from pscnn_ray.mapping.cascade import Cascade
+from pscnn_ray.mapping.cells import boxes_around, cheapest_boxes
 from pscnn_ray.method.views import north_up_view, unview, view
 from tests.support import painted, scene
 
@@ -75,6 +76,40 @@ def test_one_proposed_cell_gives_the_whole_of_a_winding_array(seed, few_shapes):
         painted(mask > 0), np.zeros(mask.shape, bool), STEPS
     )
     np.testing.assert_array_equal(probabilities > 127, everywhere > 127)
+
+
+def test_an_array_that_was_not_proposed_is_found_whole_or_not_at_all():
+    proposed, beside, across_the_rim = (100, 100, 4, 4), (90, 90, 4, 4), (110, 90, 4, 200)
+    pixels, _ = scene(400, 400, [proposed, beside, across_the_rim])
+    cells = np.full((1, 52, 52), -9.0)
+    cells[0, 13, 13] = 1
+    probabilities = Cascade(blueness, lambda _: cells, 0, 0.15)(
+        pixels, np.zeros((400, 400), bool), STEPS
+    )
+    np.testing.assert_array_equal(probabilities > 127, scene(400, 400, [proposed, beside])[1])
+
+
+def test_a_doubtful_proposal_gets_a_glance_and_a_whole_look_only_if_that_finds_something():
+    shapes, cells = [], np.full((1, 52, 52), -9.0)
+    cells[0, 13, 13] = cells[0, 33, 33] = -1
+    pixels, mask = scene(400, 400, [(98, 98, 4, 4)])
+    cascade = Cascade(lambda t: shapes.append(t.shape[:3]) or blueness(t), lambda _: cells, -2, 0.15)
+    np.testing.assert_array_equal(cascade(pixels, np.zeros_like(mask), STEPS) > 127, mask)
+    assert shapes == [(2, 48, 48), (1, 80, 80)]
+
+
+@given(st.integers(0, 9999), st.floats(0, 0.2), st.integers(1, 3))
+def test_boxes_hold_every_cell_with_its_margin_and_cost_no_more_than_one_for_each_group(
+    seed, share, margin
+):
+    cells = np.random.default_rng(seed).random((40, 50)) < share
+    boxes = cheapest_boxes(cells, margin)
+    own = [group.grown(margin, cells.shape) for group in boxes_around(cells)]
+    for top, left, bottom, right in own:
+        assert any(
+            b.top <= top and b.left <= left and b.bottom >= bottom and b.right >= right for b in boxes
+        )
+    assert sum(box.area for box in boxes) <= sum(box.area for box in own)
 
 
 @given(st.integers(0, 60), st.integers(0, 60), st.sampled_from([0.08, 0.2, 0.25, 0.3]))
