@@ -19,6 +19,8 @@ def blank_ground(pixels: Array, pixel_m: float) -> Array:
     """Collars and holes, but not deep shadows or overexposed roofs, which may carry panels."""
     blank = np.zeros(pixels.shape[:2], bool)
     for value, hole_m in HOLE_M.items():
+        if not _may_be_blank(pixels, value, pixel_m):
+            continue
         flat = _near(pixels, value, TOLERANCE)
         found = np.zeros_like(blank)
         for box, inside, _ in arrays_in(flat, 0.5):
@@ -27,11 +29,22 @@ def blank_ground(pixels: Array, pixel_m: float) -> Array:
                 or _holds_square(inside, round(hole_m / pixel_m))
             ):
                 found[box] |= inside
-        if found.any() and (pixels[found] != value).any():  # Lossy, so its rim is not quite flat.
+        if found.any() and (found > _near(pixels, value, 0)).any():  # Lossy, so its rim is not flat.
             rim = cv2.dilate(found.view(np.uint8), None, iterations=RINGING_PIXELS)  # type: ignore[call-overload]
             found = (rim & _near(pixels, value, RINGING)) > 0
         blank |= found
     return blank
+
+
+def _may_be_blank(pixels: Array, value: int, pixel_m: float) -> bool:
+    """A quick look, at the border and at a grid too fine for a hole, that rules out most windows."""
+    sides = pixels[:1], pixels[-1:], pixels[:, :1], pixels[:, -1:]
+    along_m = pixel_m * sum(np.count_nonzero(_near(side, value, TOLERANCE)) for side in sides)
+    if along_m >= min(CORNER_M, min(pixels.shape[:2]) * pixel_m):
+        return True
+    hole = round(HOLE_M[value] / pixel_m)
+    step = max(1, hole // 6)
+    return _holds_square(_near(pixels[::step, ::step], value, TOLERANCE) > 0, hole // step - 1)
 
 
 def _near(pixels: Array, value: int, tolerance: int) -> Array:

@@ -24,7 +24,7 @@ def read(dataset: Dataset, source: Source, window: Window) -> tuple[Array, Array
     pixels, missing = read_as_shown(dataset, source, window)
     missing |= blank_ground(pixels, max(source.pixel_m))
     if missing.any():
-        pixels[missing] = 0
+        pixels = cv2.copyTo(pixels, (~missing).view(np.uint8))  # Many times as fast as indexing.
     return pixels, missing
 
 

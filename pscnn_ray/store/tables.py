@@ -17,6 +17,13 @@ from pscnn_ray.store.stages import PART
 from pscnn_ray.store.versions import FORMAT_VERSION
 
 Row = dict[str, Any]
+# Most cells are images or outlines, which a dictionary and statistics would only copy several times.
+_PLAIN_ZSTD = {
+    "compression": "zstd",
+    "row_group_size": 256,
+    "use_dictionary": False,
+    "write_statistics": False,
+}
 
 
 def schema(**columns: pa.DataType) -> pa.Schema:
@@ -98,7 +105,7 @@ def parts(folder: str) -> list[str]:
 
 def write(path: str, rows: Sequence[Row], layout: pa.Schema) -> None:
     with files.writing(path) as draft:
-        pq.write_table(pa.Table.from_pylist(rows, layout), draft, compression="zstd", row_group_size=256)
+        pq.write_table(pa.Table.from_pylist(rows, layout), draft, **_PLAIN_ZSTD)
 
 
 def read(path: str, columns: Sequence[str] | None = None, skip: Sequence[str] = ()) -> Iterator[Row]:
