@@ -1,4 +1,4 @@
-"""The same ground in other grids and other files: python benchmarks/consistency.py DATA RUN"""
+"""The same ground in other grids and other files: python benchmarks/consistency.py DATA [MODEL]"""
 
 import sys
 import tempfile
@@ -10,7 +10,6 @@ from measure import CRS, read_split, show, write_mosaic
 from rasterio.enums import Resampling
 from rasterio.vrt import WarpedVRT
 from rasterio.warp import calculate_default_transform
-from rasterio.windows import Window
 
 from pscnn_ray import map_images
 from pscnn_ray.imagery.windows import partition
@@ -25,8 +24,8 @@ GRIDS = {
 FILE_SIDES = (1000, 500)
 
 
-def main(data: Path, run: Path, scratch: Path) -> None:
-    write_mosaic(scratch / "mosaic.tif", read_split(data / "val")[0], 8)
+def main(data: Path, scratch: Path, model: str = "ready") -> None:
+    write_mosaic(scratch / "mosaic.tif", read_split(data / "california/val")[0], 8)
     with rasterio.open(scratch / "mosaic.tif") as file:
         for name, (crs, resolution) in GRIDS.items():
             transform, width, height = calculate_default_transform(
@@ -41,12 +40,12 @@ def main(data: Path, run: Path, scratch: Path) -> None:
                 grid = {
                     "width": piece.width,
                     "height": piece.height,
-                    "transform": file.window_transform(Window(*piece)),
+                    "transform": file.window_transform(piece),
                 }
                 with rasterio.open(
                     scratch / f"files-of-{side}/{n}.tif", "w", **file.profile | grid
                 ) as part:
-                    part.write(file.read(window=Window(*piece)))
+                    part.write(file.read(window=piece))
 
     first = None
     for name in (
@@ -54,7 +53,7 @@ def main(data: Path, run: Path, scratch: Path) -> None:
         *(f"{grid}.tif" for grid in GRIDS),
         *(f"files-of-{side}" for side in FILE_SIDES),
     ):
-        summary = map_images(scratch / name, model=run, out=scratch / f"map-{name}")
+        summary = map_images(scratch / name, model=model, out=scratch / f"map-{name}")
         first = first or summary
         changes = {
             f"{key}_change": summary[key] / first[key] - 1 for key in ("installations", "area_m2")
@@ -64,4 +63,4 @@ def main(data: Path, run: Path, scratch: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        main(Path(sys.argv[1]), Path(sys.argv[2]), Path(folder))
+        main(Path(sys.argv[1]), Path(folder), *sys.argv[2:])

@@ -1,4 +1,7 @@
-"""The speed of mining: python benchmarks/mine_speed.py DATA PAPER_SMALL_RUN DEFAULT_RUN"""
+"""The speed of mining: python benchmarks/mine_speed.py DATA RUN
+
+Both sides use the run's classifier, on a mosaic in which it calls one tile in twenty positive.
+"""
 
 import sys
 import tempfile
@@ -17,7 +20,7 @@ from stage import with_classifier_of
 from pscnn_ray.store.networks import load_classifier
 from pscnn_ray.store.run import Run
 
-TILES, PEER_TILES, DEFAULT_TILES = 100_000, 5_000, 5_000
+ALONE_TILES, ALL_TILES, PEER_TILES = 100_000, 20_000, 3_000
 POSITIVE_SHARE = 0.05
 BATCH = 32
 STAGE = Path(__file__).with_name("stage.py")
@@ -54,9 +57,9 @@ class Peer:
         return masks
 
 
-def main(data: Path, small: Path, default: Path, scratch: Path) -> None:
-    peer = Peer(Run.open(str(small)))
-    tiles = squares(read_split(data / "val")[0], 64)
+def main(data: Path, run: Path, scratch: Path) -> None:
+    peer = Peer(Run.open(str(run)))
+    tiles = squares(read_split(data / "california/val")[0], 64)
     tiles = np.concatenate([np.rot90(tiles, turns, (1, 2)) for turns in (0, 2)])
     positive = peer.classify(tiles)
     odds = np.where(positive, POSITIVE_SHARE / positive.sum(), (1 - POSITIVE_SHARE) / (~positive).sum())
@@ -67,9 +70,9 @@ def main(data: Path, small: Path, default: Path, scratch: Path) -> None:
     peer_rate = PEER_TILES / (time.perf_counter() - started)
     show(miner="peer", tiles_a_second=peer_rate, positive_share=len(labels) / PEER_TILES)
 
-    for name, run, count in (("paper-small", small, TILES), ("default", default, DEFAULT_TILES)):
+    for name, count in (("the classifier alone", ALONE_TILES), ("all networks", ALL_TILES)):
         write_mosaic(scratch / "mosaic.tif", tiles, count * 64**2 / 1e6, odds, turn=False)
-        folder = with_classifier_of(run, scratch / name)
+        folder = with_classifier_of(run, scratch / name, alone=count == ALONE_TILES)
         seconds = measure(STAGE, "mine", folder, scratch / "mosaic.tif").seconds
         found = read_json(folder / "stages/mining.json")
         show(
@@ -85,4 +88,4 @@ def main(data: Path, small: Path, default: Path, scratch: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        main(*map(Path, sys.argv[1:4]), Path(folder))
+        main(*map(Path, sys.argv[1:3]), Path(folder))

@@ -11,14 +11,16 @@ suburbs+empty   The same, with empty ground among its unlabelled imagery
 
 import csv
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pyarrow.parquet as pq
+import shapely
 from measure import pscnn, read_json, show
+from rasterio.features import rasterize
 
 from pscnn_ray import evaluate, map_images
 
@@ -87,6 +89,23 @@ class Ground:
         )
         show(model=self.name, on=f"{split} {copy}".strip(), **metrics["whole_image"])
 
+    def polygons(self, split: str) -> None:
+        """After `scored`: what making the outlines square and smooth costs against the masks."""
+        outlines, overlaps = defaultdict(list), Counter()
+        for row in pq.read_table(self.folder(split) / "installations.parquet").to_pylist():
+            outlines[Path(row["source"]).stem].append(shapely.from_wkb(row["geometry"]))
+        for path in (self.data / split / "masks").iterdir():
+            truth = cv2.imread(str(path), cv2.IMREAD_GRAYSCALE) > 0
+            drawn = rasterize(outlines[path.stem], truth.shape) > 0 if outlines[path.stem] else False
+            overlaps.update(shared=int((truth & drawn).sum()), either=int((truth | drawn).sum()))
+        corners = shapely.get_num_coordinates([own for some in outlines.values() for own in some])
+        show(
+            model=self.name,
+            on=f"{split} polygons",
+            iou=overlaps["shared"] / overlaps["either"],
+            rectangles=float((corners == 5).mean()),
+        )
+
     def bern(self, split: str) -> None:
         summary = self.mapped(images := f"bern/{split}/images", 0.2)
         kwp: Counter[str] = Counter()
@@ -137,6 +156,7 @@ def main(data: Path, out: Path, names: list[str]) -> None:
     if "choosing" in names:
         ready.bern("train")
         ready.scored("california/val", 0.3)
+        ready.polygons("california/val")
     if "travel" in names:
         for copy in COPIES:
             ready.scored("california/val", 0.3, copy)
