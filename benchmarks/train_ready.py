@@ -2,7 +2,8 @@
 
 DATA holds california/, china/, bern/ and empty/. Only their parts for training are read.
 A slow teacher learns from the masks and the register, and the U-Net that ships learns from those and
-from the teacher. The same command again resumes. The model goes into the package.
+from the teacher. Its maps of the same imagery then teach a verifier. The same command again resumes.
+The model goes into the package.
 """
 
 import csv
@@ -12,15 +13,20 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 import pyarrow.parquet as pq
 import rasterio
 import safetensors.numpy
+import shapely
 from measure import CRS, pscnn, read_json
+from rasterio.features import rasterize
 from rasterio.transform import from_origin
 
 from pscnn_ray import map_images
-from pscnn_ray.store.model import READY, UNET, checksum, files_of, located
+from pscnn_ray.method.verifier import Examples, Verifier, fit
+from pscnn_ray.store.model import READY, UNET, VERIFIER, checksum, files_of, located
+from pscnn_ray.store.verifier import write_verifier
 
 APART_M = 2000
 # China has few images, and they are the only large roofs.
@@ -36,13 +42,29 @@ STUDENT = {
     "classifier.epochs": 6,
     "mining.views": 1,
     "mapper.batch": 32,
-    "mapper.steps_per_epoch": 1300,
+    "mapper.negative_share": 0.5,
+    "mapper.steps_per_epoch": 1700,
     "mapper.warmup_epochs": 1,
-    "mapper.rounds": 2,
+    "mapper.rounds": 4,
     "correction.views": 1,
-    "mapper.averaging": 0.998,
-    "screen.steps": 4000,
+    "mapper.averaging": 0.999,
+    "screen.steps": 14000,
+    "screen.recall": 0.98,
 }
+VERIFIED_ON = {
+    "california/unlabelled": 0.3,
+    "china/unlabelled": 0.1,
+    "bern/train/images": 0.2,
+    "empty/unlabelled": 0.3,
+    "empty/more": 0.2,
+    "empty/scenes/kitsap.tif": 0.3,
+    "empty/scenes/chicago.tif": 0.3,
+}
+# A candidate is real if this share of it lies on a mask's panels.
+REAL_SHARE = 0.1
+SURE_CONFIDENCE, SURE_M2 = 0.85, 10
+# Of California's real candidates, which are the faintest.
+VERIFIER_RECALL = 0.9
 
 
 class Image(NamedTuple):
@@ -109,7 +131,36 @@ def label_bare_roofs(inputs: Path, teacher: Path, out: Path) -> None:
         csv.writer(table).writerows(rows)
 
 
-def ship(model: Path) -> None:
+def verifier_for(data: Path, model: Path, out: Path) -> Verifier:
+    """Fitted to the candidates of real maps. A run's own tiles give mostly mistakes at their borders."""
+    register = {
+        Path(row["image"]).name: row for row in csv.DictReader((data / "bern/train/labels.csv").open())
+    }
+
+    def is_real(folder: str, row: dict) -> bool | None:
+        source = Path(row["source"])
+        if folder.startswith("empty"):
+            return False
+        if folder.startswith("bern"):  # With no masks, only a sure find at a registered system is known.
+            is_sure = row["confidence"] > SURE_CONFIDENCE and row["area_m2"] > SURE_M2
+            return True if is_sure and register[source.name]["label"] == "1" else None
+        mask = cv2.imread(str(data / f"{folder}-masks/{source.stem}.png"), cv2.IMREAD_GRAYSCALE) > 0
+        inside = rasterize([shapely.from_wkb(row["geometry"])], mask.shape, all_touched=True) > 0
+        return bool(mask[inside].mean() > REAL_SHARE)
+
+    examples = []
+    for number, (folder, gsd) in enumerate(VERIFIED_ON.items()):
+        map_images(data / folder, model=model, gsd=gsd, out=out / str(number))
+        for row in pq.read_table(out / f"{number}/candidates.parquet").to_pylist():
+            if (real := is_real(folder, row)) is not None:
+                examples.append(
+                    (row["features"], real, row["confidence"], folder.startswith("california"))
+                )
+    columns = Examples(*map(np.array, zip(*examples, strict=True)))
+    return fit(columns, VERIFIER_RECALL, read_json(model / "model.json")["min_score"])
+
+
+def ship(model: Path, verifier: Verifier) -> None:
     card, target = read_json(model / "model.json"), Path(located(READY))
     for name in card["checksums"]:
         data = (model / name).read_bytes()
@@ -120,6 +171,8 @@ def ship(model: Path) -> None:
             )
         (target / name).write_bytes(data)
         card["checksums"][name] = checksum(data)
+    write_verifier(str(target / VERIFIER), verifier)
+    card["checksums"][VERIFIER] = checksum((target / VERIFIER).read_bytes())
     (target / "model.json").write_text(json.dumps(card, indent=1) + "\n")
 
 
@@ -137,7 +190,7 @@ def main(data: Path, out: Path) -> None:
         label_bare_roofs(inputs, teacher, out / "unbuilt")
     taught = ["--from", teacher, "--labels", inputs / "bare.csv", *flags(STUDENT)]
     pscnn("train", *given, *taught, "--out", student)
-    ship(student / "model")
+    ship(student / "model", verifier_for(data, student / "model", out / "maps"))
 
 
 if __name__ == "__main__":

@@ -194,11 +194,11 @@ class ProposalSettings(Section):
 
 class VerifierSettings(Section):
     recall: Annotated[float, Field(gt=0, le=1)] | None = None
-    """Its cut keeps this share or more of the arrays in tiles marked "panels". `null` has none."""
+    """Its cut keeps this share or more of the arrays in tiles marked "panels". `null` fits none."""
 
 
 class MappingSettings(Section):
-    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.4
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.5
     """A pixel above this probability is panel."""
     min_area_m2: NonNegativeFloat = 2.0
     """Smaller arrays are no candidates."""

@@ -113,7 +113,8 @@ def test_the_default_recipe_starts_from_the_ready_model_and_trains_each_network(
 
     # The model folder alone holds all that maps.
     model = shutil.copytree(run / "model", tmp_path / "model")
-    assert (load_model(model).verifier, load_model(model).card.features) == (None, "unet")
+    card, name = load_model(model).card, "verifier.safetensors"
+    assert (card.features, card.checksums[name]) == ("unet", load_model().card.checksums[name])
     with mock.patch("pscnn_ray.mapping.model.ready_encoder", side_effect=AssertionError):
         assert map_images(desk / "test/images", model=model, out=tmp_path / "map")["installations"]
 

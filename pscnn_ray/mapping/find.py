@@ -181,7 +181,8 @@ class Finder:
         found = [
             array
             for array in find_arrays(probabilities, card.threshold, (left, top))
-            if array.outline.area >= fewest or not whole.contains_properly(array.outline)
+            if (array.outline.area >= fewest and array.confidence >= card.faintest)
+            or not whole.contains_properly(array.outline)
         ]
         places = [(_shifted(array.box, inner), array.inside) for array in found]
         return [
@@ -201,7 +202,8 @@ def _shifted(box: Region, by: Region) -> Region:
 
 
 def _thumbnail(pixels: Array, shrink: float) -> bytes:
-    stride = max(1, int(shrink / 2))  # Averaging every pixel would cost as much as the proposal network.
     height, width = (max(1, round(size / max(1, shrink))) for size in pixels.shape[:2])
-    small = resize(np.ascontiguousarray(pixels[::stride, ::stride]), height, width)
+    if shrink > 2:  # Averaging every pixel would cost as much as the proposal network.
+        pixels = cv2.resize(pixels, (2 * width, 2 * height), interpolation=cv2.INTER_LINEAR)
+    small = resize(pixels, height, width)
     return cv2.imencode(".jpg", cv2.cvtColor(small, cv2.COLOR_RGB2BGR))[1].tobytes()

@@ -4,6 +4,7 @@ An installation belongs to the first part that holds a piece of it. That part re
 pieces as far as the array reaches, so no process sees them all. It then tells those parts the outcome.
 """
 
+import copy
 import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -88,7 +89,7 @@ class Joiner:
         boundary: shapely.Geometry | None,
     ) -> None:
         """Pieces of other files are left out, as are arrays whose middle is outside the boundary."""
-        self.stored, self.min_area_m2, self.crs = stored, model.card.min_area_m2, crs
+        self.stored, self.card, self.crs = stored, model.card, crs
         self.boundary = boundary
         self.verifier = read_verifier(model.verifier) if model.verifier else None
         self.sources = {source.path: source for source in sources}
@@ -139,20 +140,23 @@ class Joiner:
     def settle(self, parts: Sequence[int]) -> list[Link]:
         """Write these parts' candidates and their own members. Returns the members in other parts."""
         pieces_of = lru_cache(REMEMBERED_PARTS)(self._pieces)
-        return [link for part in parts for link in self._settle(part, pieces_of)]
+        boundary = copy.copy(self.boundary)  # Threads can't share a prepared geometry.
+        shapely.prepare(boundary)
+        return [link for part in parts for link in self._settle(part, pieces_of, boundary)]
 
-    def _settle(self, part: int, pieces_of: Callable[[int], Placed]) -> list[Link]:
+    def _settle(
+        self, part: int, pieces_of: Callable[[int], Placed], boundary: shapely.Geometry | None
+    ) -> list[Link]:
         by_source = defaultdict(list)
         for world in pieces_of(part):
             for group in self._groups(part, world, pieces_of):
                 whole = _joined(group)
                 by_source[whole.source].append((whole, group))
         members, candidates, links = [], [], []
-        shapely.prepare(self.boundary)
         for source, joined in by_source.items():
             rows = self._candidates(source, [whole for whole, _ in joined])
             for row, (_, group) in zip(rows, joined, strict=True):
-                if row["area_m2"] < self.min_area_m2 or not self._is_inside(row):
+                if not self._is_candidate(row, boundary):
                     continue
                 candidates.append(row)
                 verdict = {column: row[column] for column in ("id", "confidence", "score")}
@@ -167,11 +171,13 @@ class Joiner:
         self.stored.write("candidates", part, candidates)
         return links
 
-    def _is_inside(self, candidate: Row) -> bool:
-        if self.boundary is None:
+    def _is_candidate(self, row: Row, boundary: shapely.Geometry | None) -> bool:
+        if row["area_m2"] < self.card.min_area_m2 or row["confidence"] < self.card.faintest:
+            return False
+        if boundary is None:
             return True
-        middle = shapely.point_on_surface(shapely.from_wkb(candidate["geometry"]))
-        return bool(self.boundary.intersects(moved(middle, self.crs, LON_LAT)))
+        middle = shapely.point_on_surface(shapely.from_wkb(row["geometry"]))
+        return bool(boundary.intersects(moved(middle, self.crs, LON_LAT)))
 
     def _candidates(self, source: Source, wholes: Sequence[Piece]) -> list[Row]:
         """All at once, as a call to shapely costs more than its work on one outline."""

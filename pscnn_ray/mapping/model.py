@@ -169,7 +169,7 @@ def load_features(
 def _load(
     path_of: Callable[[str], str],
     name: str,
-    build: Callable[[Any], Any],
+    build: Callable[[str], Any],
     precision: Precision,
     agreed: Collection[str],
     tried: Collection[str],
@@ -192,27 +192,29 @@ def _load(
     device = torch.device("cuda" if gpu else "cpu")
     if threads:
         torch.set_num_threads(threads)
-    network = weights.place(build(weights.read(exact)), device).eval()
+    network = weights.place(build(exact), device).eval()
     if precision == "auto":
         return Batched.checked(network, device, agreed, tried)
     return Batched(network, device, getattr(torch, precision))
 
 
-def _unet(card: Card, state: Any) -> Any:
+def _unet(card: Card, path: str) -> Any:
     from pscnn_ray.networks.unet import build_unet
+    from pscnn_ray.store import weights
 
-    (network := build_unet(card.architecture, card.backbone, card.width)).load_state_dict(state)
+    network = build_unet(card.architecture, card.backbone, card.width)
+    network.load_state_dict(weights.read(path))
     return network
 
 
-def _proposal(card: Card, state: Any) -> Any:
-    from pscnn_ray.networks.proposal import ProposalNetwork
+def _proposal(card: Card, path: str) -> Any:
+    from pscnn_ray.store import weights
 
-    (network := ProposalNetwork(card.backbone)).load_state_dict(state)
-    return network
+    return weights.read_proposal_network(path, card.backbone)
 
 
-def _encoder(state: Any) -> Any:
+def _encoder(path: str) -> Any:
     from pscnn_ray.networks.dinov2 import PATCH_PIXELS, Encoder
+    from pscnn_ray.store import weights
 
-    return Encoder(state, CROP_PIXELS // PATCH_PIXELS)
+    return Encoder(weights.read(path), CROP_PIXELS // PATCH_PIXELS)

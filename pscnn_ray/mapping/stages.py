@@ -37,6 +37,8 @@ def map_stages(
         "candidates": digest((ENCODER, FEATURES), "threshold", "min_area_m2", "features"),
         "options.probabilities": options.probabilities,
     }
+    if card.faintest:
+        outlines["model's faintest"] = card.faintest
     joined = outlines | {
         "verifier": files.digest(files.checksums([model.verifier] if model.verifier else []).values())
     }

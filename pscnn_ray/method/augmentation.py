@@ -10,7 +10,7 @@ from pscnn_ray.method.collage import Example, painted_black, pasted, turned_crop
 from pscnn_ray.method.edges import cut_by_edge
 from pscnn_ray.method.markings import with_crossing
 
-BLACK_SHARE, PASTED_SHARE, CROSSING_SHARE, EDGE_SHARE = 0.12, 0.2, 0.02, 0.1
+BLACK_SHARE, PASTED_SHARE, CROSSING_SHARE, EDGE_SHARE = 0.06, 0.2, 0.02, 0.1
 
 
 def augmented(

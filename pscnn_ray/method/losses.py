@@ -7,6 +7,8 @@ from torch.nn.functional import (
     avg_pool2d,
     binary_cross_entropy_with_logits,
     logsigmoid,
+    max_pool2d,
+    softplus,
 )
 
 from pscnn_ray.arrays import BACKGROUND, IGNORED, PANEL
@@ -20,6 +22,8 @@ SIZE_WEIGHTS = (0.6, 3.0)
 ENTROPY_WEIGHT = 5.0
 # In pixels. It keeps an array that a crop cuts to a speck from ruling the loss.
 DICE_SMOOTHING = 20.0
+# A tile whose panels get no proposal costs as much as this many false ones.
+MISSED_TILE_CELLS = 6.0
 _NEIGHBOURS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > (0, 0)]
 
 
@@ -66,11 +70,18 @@ def pairwise_loss(probability: Tensor, pixels: Tensor) -> Tensor:
 
 
 def cell_loss(logits: Tensor, labels: Tensor, share: float) -> Tensor:
-    """A cell of `logits` is positive if `share` of it is panel, negative if clear, else ignored."""
+    """For proposals. A cell of `logits` is positive if `share` of it is panel, and negative if clear.
+
+    Any clear cell that fires costs time, but an array needs only one that does. So a positive cell is
+    judged by the best of the positives around it, and a tile's positives count as one, however many.
+    Otherwise the plain insides of large arrays would teach it to propose every shadow.
+    """
     cells = logits.shape[1], logits.shape[2]
     positive = adaptive_avg_pool2d((labels == PANEL).float(), cells) > share
     clear = adaptive_avg_pool2d((labels != BACKGROUND).float(), cells) == 0
-    return binary_cross_entropy_with_logits(logits, positive.float(), PANEL_WEIGHT * positive + clear)
+    best = max_pool2d(logits.masked_fill(~positive, -1e4), 3, stride=1, padding=1)
+    missed = (softplus(-best) * positive).sum((1, 2)) / positive.sum((1, 2)).clamp_min(1)
+    return (MISSED_TILE_CELLS * missed.sum() + (softplus(logits) * clear).sum()) / logits.numel()
 
 
 def dice_loss(logits: Tensor, labels: Tensor) -> Tensor:

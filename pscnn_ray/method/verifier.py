@@ -39,7 +39,7 @@ class Verifier(NamedTuple):
         )
 
     def score(self, features: Array, confidence: Array) -> Array:
-        """A ranking from 0 to 1, with the cut at one half. It is no probability."""
+        """A ranking from 0 to 1. It is no probability."""
         return sigmoid(self.log_odds(features, confidence))
 
 
@@ -47,8 +47,8 @@ def can_learn_from(examples: Examples) -> bool:
     return bool(FEWEST <= examples.real.sum() <= len(examples.real) - FEWEST)
 
 
-def fit(examples: Examples, recall: float) -> Verifier:
-    """The cut keeps at least `recall` of the real ones, each scored by a fit that has not seen it."""
+def fit(examples: Examples, recall: float, cut_at: float = 0.5) -> Verifier:
+    """A score of `cut_at` keeps at least `recall` of the real ones, each scored by a fit without it."""
     from sklearn.linear_model import LogisticRegression  # A second to import, which mapping never pays.
     from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
@@ -66,6 +66,7 @@ def fit(examples: Examples, recall: float) -> Verifier:
         np.quantile(unseen[judges], 1 - recall),
         max(false_end, (false_end + real_start) / 2),
     )
+    cut -= np.log(cut_at / (1 - cut_at))
     head.fit(features, examples.real)
     return Verifier(centre, head.coef_[0].astype(np.float32), (head.intercept_ - cut).astype(np.float32))
 

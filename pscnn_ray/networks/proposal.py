@@ -20,12 +20,12 @@ class ProposalNetwork(nn.Module):
         self.normalise = Normalise()
         self.stages = build_backbone(backbone)[: STRIDE_8_STAGES[backbone]]
         if backbone == "resnet18":
-            # One residual block a stage does nearly as well. The stem is slow on a CPU, so it strides
-            # over what the pooling would have thrown away.
+            # The stem is slow on a CPU, so it strides over what the pooling would have thrown away.
+            # The next stage keeps one of its two residual blocks.
             stem, layer1, layer2 = (cast(nn.Sequential, stage) for stage in self.stages)
             cast(nn.Conv2d, stem[0]).stride = (4, 4)
             first_block = nn.Sequential(OrderedDict({"1": cast(nn.Sequential, layer1[1])[:1]}))
-            self.stages = nn.Sequential(OrderedDict(stem=stem, layer1=first_block, layer2=layer2[:1]))
+            self.stages = nn.Sequential(OrderedDict(stem=stem, layer1=first_block, layer2=layer2))
         self.judge = nn.Conv2d(CHANNELS[backbone][len(self.stages) - 1], 1, 1)
         nn.init.constant_(self.judge.get_parameter("bias"), -3.0)
 
@@ -37,12 +37,16 @@ class ProposalNetwork(nn.Module):
 def calibrate(
     cells: Array, probabilities: Array, rule: MappingSettings, pixel_m2: float, recall: float
 ) -> float:
-    """The cut on the proposed `cells` that passes this share of the arrays that the U-Net keeps."""
+    """The cut on the proposed `cells` that passes this share of the arrays that the U-Net keeps.
+
+    Slivers along a tile's edge don't count. In a map, the rest of their array is there to be proposed.
+    """
     peaks: list[float] = []
     for logits, probability in zip(cells, probabilities / 255, strict=True):
         count, numbered = components(probability > rule.threshold)
         proposed = np.kron(logits, np.ones((STRIDE, STRIDE)))
         for inside in (numbered == number for number in range(1, count + 1)):
-            if rule.keeps(inside.sum() * pixel_m2, probability[inside].mean()):
+            is_sliver = not inside[STRIDE:-STRIDE, STRIDE:-STRIDE].any()
+            if not is_sliver and rule.keeps(inside.sum() * pixel_m2, probability[inside].mean()):
                 peaks.append(proposed[inside].max())
     return float(np.quantile(peaks, 1 - recall) if peaks else cells.min())

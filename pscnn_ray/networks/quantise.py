@@ -81,10 +81,12 @@ def to_int8(network: nn.Module, tiles: Array) -> bytes:
 
 
 def _edges(model: onnx.ModelProto) -> list[str]:
-    """What comes before the first layer with weights, and from the last one on, stays float."""
+    """What comes before the first layer with weights stays float, and so does a last one to log odds."""
     nodes = list(model.graph.node)
     layers = [n for n, node in enumerate(nodes) if node.op_type in ("Conv", "Gemm")]
-    return [node.name for node in nodes[: layers[0]] + nodes[layers[-1] :]]
+    weights = {tensor.name: tensor.dims for tensor in model.graph.initializer}
+    gives_features = weights[nodes[layers[-1]].input[1]][0] > 2
+    return [node.name for node in nodes[: layers[0]] + ([] if gives_features else nodes[layers[-1] :])]
 
 
 def agreement_with_float32(

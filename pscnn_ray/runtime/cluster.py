@@ -15,6 +15,7 @@ from pscnn_ray.runtime.console import Console
 from pscnn_ray.runtime.launch import connected, cores, logging_to
 from pscnn_ray.runtime.machines import survey
 from pscnn_ray.runtime.pools import Make, Outcomes, through_actors
+from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.runtime.resources import Capacity, Machines, Request
 from pscnn_ray.runtime.tasks import spread
 from pscnn_ray.runtime.threads import through_threads
@@ -90,11 +91,18 @@ class Cluster(ExitStack):
     def each(
         self, title: str, function: Callable[..., Result], items: Sequence[Any], *shared: Any
     ) -> list[Result]:
-        """`function(some_items, *shared)` over all items, in few tasks, as each unpacks `shared`."""
+        """`function(some_items, *shared)` over all items, in few tasks, as each unpacks `shared`.
+
+        Before Ray has started they run on threads, so `function` must change nothing in `shared`.
+        """
         chunks = list(chunked(items, -(-len(items) // (TASKS_PER_CPU * self.capacity.cpus))))
+        if self.started:
+            coming = self.tasks(function, chunks, *shared)
+        else:
+            coming = read_ahead(lambda some: function(some, *shared), chunks, cores())
         results = []
         with self.console.bar(title) as update:
-            for result in self.tasks(function, chunks, *shared):
+            for result in coming:
                 results.append(result)
                 update(len(results) / len(chunks))
         return results

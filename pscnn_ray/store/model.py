@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import Field, PositiveFloat, ValidationError
 
 from pscnn_ray import files
-from pscnn_ray.config import Architecture, Backbone, MappingSettings, Share
+from pscnn_ray.config import Architecture, Backbone, Config, MappingSettings, Share
 from pscnn_ray.errors import InputError
 from pscnn_ray.store.old_models import card_of_version_1, digest_in_version_1
 from pscnn_ray.store.versions import read_with_version
@@ -38,12 +38,24 @@ class Card(MappingSettings):
     """The networks take bytes, and normalise them themselves."""
     training_gsd: PositiveFloat
     screen_cut: float | None = None
+    faintest: Share = 0.0
+    """Arrays with a lower mean probability are no candidates, so no time is spent on them."""
     features: Features = "colours"
     """What describes a candidate. With `dinov2`, a model with no verifier uses the package's."""
     precisions: tuple[str, ...] = ()
     """Reduced precisions that agreed with float32 on the run's own tiles."""
     agreement: dict[str, float] = Field(default_factory=dict)
     checksums: dict[str, str]
+
+    def lends_weights_to(self, config: Config) -> bool:
+        """Whether a run with these settings trains the same kind of U-Net."""
+        theirs = config.mapper.architecture, config.classifier.backbone, config.mapper.width
+        return (self.architecture, self.backbone, self.width) == theirs
+
+    def lends_verifier_to(self, config: Config) -> bool:
+        """Its verifier knows its U-Net's mistakes, which one that goes on in small steps shares."""
+        has_one = self.features == "unet" and VERIFIER in self.checksums
+        return has_one and self.lends_weights_to(config) and not config.verifier.recall
 
 
 def checksum(data: bytes) -> str:

@@ -1,4 +1,4 @@
-"""Models and settings of format version 1, as today's. Their files are never changed."""
+"""Models and settings of earlier formats, as today's. Their files are never changed."""
 
 from typing import Any
 
@@ -41,6 +41,20 @@ def settings_of_version_1(settings: dict[str, Any]) -> dict[str, Any]:
 
 def _without_gone(fields: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in fields.items() if key not in _GONE}
+
+
+def proposal_of_version_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Its ResNet ended one residual block sooner. A block of zeros passes on what it is given."""
+    last, added = "stages.layer2.0.", "stages.layer2.1."
+    if f"{last}downsample.0.weight" not in state or f"{added}conv1.weight" in state:
+        return state
+    zeros = {
+        added + key.removeprefix(last).replace("2", number): value * 0 + key.endswith("running_var")
+        for key, value in state.items()
+        if key.startswith((f"{last}conv2.", f"{last}bn2."))
+        for number in "12"
+    }
+    return state | zeros
 
 
 def dinov2_key(key: str) -> str:

@@ -15,6 +15,9 @@ LAYER_MAPS = "classifier/maps.parquet"
 TEACHER_WEIGHTS, TEACHER_CARD = "teacher.safetensors", "teacher.json"
 LABELS_A_PART = 256
 """The user's tiles fill the first parts of each table, and mined ones the rest."""
+LENT_FEATURES = "classifier/lent_features.int8.onnx"
+"""The network whose features the verifier of the model that the run started from was fitted to."""
+
 Findings = dict[str, Any]
 """What a stage found. Its `line` says that in words."""
 

@@ -13,10 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from pscnn_ray import files
+from pscnn_ray.config import Backbone
 from pscnn_ray.errors import InputError
 from pscnn_ray.networks.patch_classifier import PatchClassifier
+from pscnn_ray.networks.proposal import ProposalNetwork
 from pscnn_ray.store.model import DINOV2, DINOV2_REVISION, files_of
-from pscnn_ray.store.old_models import dinov2_key
+from pscnn_ray.store.old_models import dinov2_key, proposal_of_version_2
 
 _FILES = ("model.safetensors", "pytorch_model.bin")
 REVISIONS = {DINOV2: DINOV2_REVISION}
@@ -97,6 +99,12 @@ def write_network(folder: str, name: str, network: nn.Module, int8: bytes | None
 
 def read_patch_classifier(path: str, patches: int) -> PatchClassifier:
     return PatchClassifier.of({dinov2_key(key): value for key, value in read(path).items()}, patches)
+
+
+def read_proposal_network(path: str, backbone: Backbone) -> ProposalNetwork:
+    network = ProposalNetwork(backbone)
+    network.load_state_dict(proposal_of_version_2(read(path)))
+    return network
 
 
 def restore(network: nn.Module, path: str, device: torch.device) -> None:

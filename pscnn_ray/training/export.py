@@ -9,7 +9,7 @@ from pscnn_ray.arrays import Array, arrays_in, to_probabilities
 from pscnn_ray.config import Config
 from pscnn_ray.mapping.cascade import PROPOSAL_SHRINK
 from pscnn_ray.networks.devices import Batched, best_device
-from pscnn_ray.networks.proposal import ProposalNetwork, calibrate
+from pscnn_ray.networks.proposal import calibrate
 from pscnn_ray.networks.quantise import agreeing, agreement_with_float32, to_int8
 from pscnn_ray.networks.unet import DeepFeatures, EncoderUNet
 from pscnn_ray.runtime.console import Report
@@ -27,13 +27,15 @@ from pscnn_ray.store.model import (
     files_of,
 )
 from pscnn_ray.store.networks import load_unet
-from pscnn_ray.store.run import Findings, Run
+from pscnn_ray.store.run import LENT_FEATURES, Findings, Run
 from pscnn_ray.store.versions import write_versioned
 from pscnn_ray.training.rows import last_round, sample_of
 
 MIN_AGREEMENT = 0.95
 CHECKED_PIXELS = 2**22
 CALIBRATION_PIXELS = 2**24
+# A review can still rescue a candidate whose mean probability is this far under the model's cut.
+RESCUED_WITHIN = 0.2
 
 
 def export_model(run: Run, report: Report) -> Findings:
@@ -49,7 +51,7 @@ def export_model(run: Run, report: Report) -> Findings:
         agreement = agreement_with_float32(unet, int8, tiles, partial(_same_inventory, config))
         features: Features = "dinov2" if config.opinion.weights and config.verifier.recall else "colours"
         if isinstance(unet, EncoderUNet) and not config.verifier.recall:
-            features, contents[FEATURES] = "unet", to_int8(DeepFeatures(unet), tiles)
+            features, contents[FEATURES] = "unet", _features_network(run, unet, tiles)
             files.write(run / f"{model}/{FEATURES}", contents[FEATURES])
         card = Card(
             **config.mapping.model_dump(),
@@ -59,6 +61,7 @@ def export_model(run: Run, report: Report) -> Findings:
             resolution_m=config.resolution_m,
             training_gsd=run.gsd,
             screen_cut=proposal_cut,
+            faintest=_faintest(config),
             features=features,
             precisions=agreeing(agreement, MIN_AGREEMENT),
             agreement=agreement,
@@ -70,6 +73,19 @@ def export_model(run: Run, report: Report) -> Findings:
         for name, value in card.agreement.items()
     )
     return {"agreement": card.agreement, "line": f"Model: against float32, {checks}"}
+
+
+def _features_network(run: Run, unet: EncoderUNet, tiles: Array) -> bytes:
+    """A verifier that was taken over keeps its own. This U-Net's features have drifted from those."""
+    if files.exists(run / LENT_FEATURES):
+        return files.read(run / LENT_FEATURES)
+    return to_int8(DeepFeatures(unet), tiles)
+
+
+def _faintest(config: Config) -> float:
+    """`min_score` is a cut on the mean probability, or near one, unless the run fits a verifier."""
+    cut = max(config.mapping.min_confidence, 0 if config.verifier.recall else config.mapping.min_score)
+    return round(max(0, cut - RESCUED_WITHIN), 3)
 
 
 def _same_inventory(config: Config, *logits: Array) -> float:
@@ -88,8 +104,10 @@ def _same_inventory(config: Config, *logits: Array) -> float:
 
 def _proposal_cut(run: Run) -> float:
     config, device = run.config, best_device()
-    network = ProposalNetwork(config.classifier.backbone)
-    weights.restore(network, run / f"model/{PROPOSAL}.safetensors", device)
+    network = weights.read_proposal_network(
+        run / f"model/{PROPOSAL}.safetensors", config.classifier.backbone
+    )
+    weights.place(network, device).eval()
     tiles = sample_of(run, last_round(run), CALIBRATION_PIXELS, negative_share=0)
     cells = Batched(network, device)(run.tiling.coarser(PROPOSAL_SHRINK).read(tiles))
     probabilities = to_probabilities(Batched(load_unet(run, device), device)(run.tiling.read(tiles)))

@@ -14,7 +14,7 @@ from pscnn_ray.training.patches import train_patch_classifier
 from pscnn_ray.training.propose import train_proposal_network
 from pscnn_ray.training.runner import Runner
 from pscnn_ray.training.segment import UNetTraining
-from pscnn_ray.training.verify import train_verifier
+from pscnn_ray.training.verify import take_over_verifier, train_verifier
 
 
 def flowchart(do: Runner, unlabelled: Survey, empty: Survey, start: Model | None) -> None:
@@ -36,6 +36,8 @@ def flowchart(do: Runner, unlabelled: Survey, empty: Survey, start: Model | None
         do.on_one_trainer("proposal", "Training the proposal network", train_proposal_network)
     if config.verifier.recall:
         do.on_one_trainer("verifier", "Training the verifier", train_verifier)
+    elif start and start.card.lends_verifier_to(config):
+        do.on_one_trainer("verifier", "Taking over the verifier", take_over_verifier)
     do.on_one_trainer("export", "Checking the model's precisions", export_model)
     do.on_the_cluster("check", check_run, start)
 

@@ -54,7 +54,7 @@ def prepare(
         "mining": True,
         UNET: True,
         "proposal": config.screen.steps,
-        "verifier": config.verifier.recall,
+        "verifier": config.verifier.recall or (start and start.card.lends_verifier_to(config)),
     }
     if not output.done("pretrained") and not all(output.done(name) for name in wanted if wanted[name]):
         # Into the run, so that workers need neither the user's disk nor the internet.

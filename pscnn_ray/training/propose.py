@@ -11,6 +11,7 @@ from pscnn_ray.arrays import STRIDE
 from pscnn_ray.config import Training
 from pscnn_ray.mapping.cascade import PROPOSAL_SHRINK
 from pscnn_ray.method.losses import cell_loss
+from pscnn_ray.method.mosaics import cut_apart, joined_in_fours
 from pscnn_ray.networks.devices import best_device, to_pixels
 from pscnn_ray.networks.proposal import ProposalNetwork
 from pscnn_ray.networks.quantise import to_int8
@@ -26,7 +27,7 @@ from pscnn_ray.training.learner import Learner
 from pscnn_ray.training.look_alikes import LookAlikes
 from pscnn_ray.training.resume import step_of
 from pscnn_ray.training.rows import last_round, rows_of, sample_of
-from pscnn_ray.training.start import RATE_AFTER_START, borrow_weights, hold_batch_statistics
+from pscnn_ray.training.start import RATE_AFTER_START, hold_batch_statistics, lent_weights
 
 # Positives and negatives. Nearly all of a city is negative, and each false proposal costs time.
 BATCH = (12, 16)
@@ -42,21 +43,24 @@ def train_proposal_network(run: Run, report: Report) -> Findings:
     reuse_freed_memory()
     config, device, coarse = run.config, best_device(), run.tiling.coarser(PROPOSAL_SHRINK)
     torch.manual_seed(config.seed)
-    unet, network = load_unet(run, device), ProposalNetwork(config.classifier.backbone)
-    network.load_state_dict(unet.state_dict(), strict=False)
     steps, rate = config.screen.steps, RATE
-    if borrow_weights(run, PROPOSAL, network):
+    if lent := lent_weights(run, PROPOSAL):
+        network = weights.read_proposal_network(lent, config.classifier.backbone)
         steps, rate = math.ceil(steps * config.start_share), RATE * RATE_AFTER_START
         hold_batch_statistics(network)
+    else:
+        network = ProposalNetwork(config.classifier.backbone)
+        network.load_state_dict(load_unet(run, device).state_dict(), strict=False)
     learner = Learner(weights.place(network, device), Training(rate=rate), steps, 1, report=report)
     side, pixels = min(run.tiling.side, CROP) // PROPOSAL_SHRINK, Pixels(coarse)
 
     def learn(batch: Batch, look_alikes: LookAlikes) -> None:
-        def loss_of(logits: torch.Tensor) -> torch.Tensor:
+        def loss_of(joined: torch.Tensor) -> torch.Tensor:
+            logits = cut_apart(joined)
             look_alikes.note(batch.rows, logits.detach().amax((1, 2)).sigmoid().tolist())
             return cell_loss(logits, torch.tensor(batch.labels, device=device), PANEL_SHARE)
 
-        learner.step(to_pixels(batch.tiles, device), loss_of)
+        learner.step(joined_in_fours(to_pixels(batch.tiles, device)), loss_of)
 
     def train_from(step: int, look_alikes: LookAlikes) -> dict[str, Any]:
         rng = np.random.default_rng([config.seed, *BATCH, step])
@@ -73,9 +77,9 @@ def train_proposal_network(run: Run, report: Report) -> Findings:
         }
 
     state: dict[str, Any] = {}
-    for step in range(0, steps, CHECKPOINT_STEPS):
+    for number, step in enumerate(range(0, steps, CHECKPOINT_STEPS), 1):
         look_alikes = LookAlikes(state.get("look_alikes", ()))
-        state = step_of(run, "proposal", step, partial(train_from, step, look_alikes))
+        state = step_of(run, "proposal", number, partial(train_from, step, look_alikes))
         if learner.steps == step:  # It was stored.
             network.load_state_dict(state["network"])
             learner.load_state_dict(state["learner"])

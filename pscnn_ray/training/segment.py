@@ -31,7 +31,7 @@ from pscnn_ray.training.feed import Batch, Pixels, labelled_batches
 from pscnn_ray.training.learner import Learner, running_average
 from pscnn_ray.training.look_alikes import LookAlikes
 from pscnn_ray.training.rows import rows_of, sample_of
-from pscnn_ray.training.start import RATE_AFTER_START, borrow_weights, hold_batch_statistics
+from pscnn_ray.training.start import RATE_AFTER_START, hold_batch_statistics, lent_weights, meet_halfway
 
 BEFORE_CORRECTION = "checkpoints/before_correction.safetensors"
 # A share of `mapper.rate`. At the whole of it, DINOv2 would forget what it knows.
@@ -45,13 +45,14 @@ class UNetTraining:
         self.run, self.rank, self.settings = run, rank, run.config.mapper
         self.network = weights.place(_new_unet(run), rank.device)
         steps, rate = _steps_per_epoch(run), 1.0
-        self.has_start = borrow_weights(run, UNET, self.network)
-        if self.has_start:
+        lent = lent_weights(run, UNET)
+        if lent:
+            self.network.load_state_dict(weights.read(lent))
             steps, rate = math.ceil(steps * run.config.start_share), RATE_AFTER_START
         self.average = running_average(self.network, self.settings.averaging)
         epochs = self._end_of(self.settings.rounds + 1)
         parallel = rank.parallel(self.network)
-        if self.has_start:
+        if lent:
             hold_batch_statistics(self.network)
         rates = {
             part: rate * (TRANSFORMER_RATE if name == "vit" else 1)
@@ -136,6 +137,8 @@ class UNetTraining:
         before = copy.deepcopy(self.average.module)
         weights.restore(before, self.run / BEFORE_CORRECTION, self.rank.device)
         for model, unet in zip(MODELS, (self.average.module, before), strict=True):
+            if lent := lent_weights(self.run, UNET):
+                meet_halfway(unet, lent)
             int8 = None if isinstance(unet, TeacherUNet) else to_int8(unet, tiles)
             weights.write_network(self.run / model, UNET, unet, int8)
         line = f"U-Net: {self.epoch} epochs, {counted(len(rounds), 'correction')}"

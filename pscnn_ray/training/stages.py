@@ -2,7 +2,7 @@
 
 from pscnn_ray.config import Config, flatten
 from pscnn_ray.store.model import ENCODER, FEATURES, MODELS, PROPOSAL, UNET, VERIFIER, files_of
-from pscnn_ray.store.run import LABELLED_TILES, LAYER_MAPS, TEACHER_CARD, TEACHER_WEIGHTS
+from pscnn_ray.store.run import LABELLED_TILES, LAYER_MAPS, LENT_FEATURES, TEACHER_CARD, TEACHER_WEIGHTS
 from pscnn_ray.store.stages import PART, Recipe, Stage, Stages
 
 
@@ -50,6 +50,8 @@ def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
         *files_of(ENCODER),
         TEACHER_WEIGHTS,
         TEACHER_CARD,
+        VERIFIER,
+        FEATURES,
         *(files_of(name)[0] for name in ("classifier", UNET, PROPOSAL)),
     ]
     return {
@@ -82,7 +84,9 @@ def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
             f"corrections/round-*/{PART}.parquet",
         ),
         **stage("proposal", proposal, in_models(*files_of(PROPOSAL))),
-        **stage("verifier", verifier, in_models(VERIFIER, *files_of(ENCODER)), costly=False),
+        **stage(
+            "verifier", verifier, [*in_models(VERIFIER, *files_of(ENCODER)), LENT_FEATURES], costly=False
+        ),
         **stage("export", export, in_models("model.json", FEATURES), costly=False),
         **stage("check", export, [], costly=False),
         "report": Stage(recipe=export, files=["report.html"]),

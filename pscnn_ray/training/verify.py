@@ -22,8 +22,8 @@ from pscnn_ray.networks.devices import best_device
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.runtime.console import Report
 from pscnn_ray.store import tables
-from pscnn_ray.store.model import ENCODER, MODELS, UNET, VERIFIER, files_of
-from pscnn_ray.store.run import LABELLED_TILES, Findings, Run
+from pscnn_ray.store.model import ENCODER, FEATURES, MODELS, UNET, VERIFIER, files_of
+from pscnn_ray.store.run import LABELLED_TILES, LENT_FEATURES, Findings, Run
 from pscnn_ray.store.verifier import write_verifier
 from pscnn_ray.training.resume import step_of
 from pscnn_ray.training.rows import last_round, rows_of
@@ -58,6 +58,14 @@ def train_verifier(run: Run, report: Report) -> Findings:
             files.write(run / f"{model}/{name}", files.read(run.initial(name)))
     real = int(examples.real.sum())
     return {"line": f"Verifier: fitted to {real:,} arrays and {len(examples.real) - real:,} look-alikes"}
+
+
+def take_over_verifier(run: Run, report: Report) -> Findings:
+    """The user's imagery holds few of the look-alikes that the earlier model's verifier has learnt."""
+    for model in MODELS:
+        files.write(run / f"{model}/{VERIFIER}", files.read(run.initial(VERIFIER)))
+    files.write(run / LENT_FEATURES, files.read(run.initial(FEATURES)))
+    return {"line": "Verifier: that of the model that the run started from"}
 
 
 def examples_of(run: Run, report: Report) -> Examples:

@@ -20,7 +20,7 @@ from rasterio.transform import Affine
 from pscnn_ray import InputError, evaluate, load_model, map_images
 from pscnn_ray.mapping import blocks as map_stage
 from pscnn_ray.runtime.cluster import Cluster
-from tests.support import NORTH_UP, PIXEL_M2, UTM, load, painted, pscnn, rows, save, scene
+from tests.support import NORTH_UP, PIXEL_M2, UTM, colour_model, load, painted, pscnn, rows, save, scene
 
 PIXELS, MASK = scene()
 
@@ -280,3 +280,14 @@ def test_evaluate_scores_the_masks_that_it_wrote(model, tmp_path):
 
 def test_a_loaded_model_predicts_on_an_array(model):
     np.testing.assert_array_equal(load_model(model).predict(PIXELS) > 0.5, MASK)
+
+
+@pytest.mark.parametrize("block", [2048, 32])
+def test_a_faint_array_is_no_candidate_until_the_model_allows_it(block, tmp_path):
+    pixels = PIXELS.copy()
+    pixels[10:22, 20:50] = (100, 100, 165)
+    image, model = save(tmp_path / "a.tif", pixels), tmp_path / "model"
+    for faintest, candidates in ((0.8, 1), (0.6, 2)):
+        with mock.patch.object(map_stage, "BLOCK", block):
+            map_images(image, model=colour_model(model, faintest=faintest), out=tmp_path / "out")
+        assert len(rows(tmp_path / "out/candidates.parquet")) == candidates

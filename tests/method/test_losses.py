@@ -64,4 +64,14 @@ def test_a_cell_that_is_neither_panel_enough_nor_clear_teaches_nothing():
     labels[0, :2, :4], labels[0, 0, 4], labels[0, 0, 8] = PANEL, PANEL, IGNORED
     logits = torch.zeros(1, 1, 4, requires_grad=True)
     cell_loss(logits, labels, share=0.25).backward()
-    assert logits.grad.flatten().tolist() == pytest.approx([-0.25, 0, 0, 0.125])
+    assert logits.grad.flatten().tolist() == pytest.approx([-0.75, 0, 0, 0.125])
+
+
+def test_a_large_array_needs_few_proposals_and_counts_no_more_than_a_small_one():
+    large, small = torch.ones(1, 12, 12, dtype=torch.uint8), torch.full((1, 12, 12), IGNORED)
+    small[0, :4, :4] = PANEL
+    silent = torch.full((1, 3, 3), -9.0)
+    assert cell_loss(silent, large, 0.25) == pytest.approx(cell_loss(silent, small, 0.25))
+    assert cell_loss(silent, large, 0.25) > 1
+    silent[0, 1, 1] = 9
+    assert cell_loss(silent, large, 0.25) < 0.001

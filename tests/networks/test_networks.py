@@ -12,6 +12,7 @@ from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.networks.proposal import ProposalNetwork, calibrate
 from pscnn_ray.networks.quantise import agreeing, agreement_with_float32, to_int8
 from pscnn_ray.networks.unet import Merge, build_unet
+from pscnn_ray.store import weights
 from pscnn_ray.training.learner import learning_rate
 from tests.support import scene
 
@@ -94,9 +95,21 @@ def test_the_proposal_network_starts_from_the_unet_and_judges_each_cell(backbone
 
 
 def test_the_proposals_let_the_asked_share_through():
-    cells, levels = np.linspace(-10, 0, 201).reshape(-1, 1, 1), np.full((201, 16, 16), 255)
-    levels[:100] = 100  # Too faint to be kept, so they don't count.
+    cells = np.linspace(-10, 0, 201).reshape(-1, 1, 1) * np.ones((3, 3))
+    levels = np.full((201, 48, 48), 255)
+    levels[:50] = 100  # Too faint to be kept, so they don't count.
+    levels[50:100, 5:] = 0  # Nor do slivers along the edge.
     assert calibrate(cells, levels, Config().mapping, 1, 0.9) == pytest.approx(-4.5)
+
+
+def test_an_earlier_formats_proposal_network_gives_the_answers_that_it_gave(tmp_path):
+    earlier = ProposalNetwork("resnet18").eval()
+    earlier.stages.layer2 = earlier.stages.layer2[:1]
+    weights.write(path := str(tmp_path / "screen.safetensors"), earlier.state_dict())
+    pixels = 255 * torch.rand(1, 3, 32, 32)
+    torch.testing.assert_close(
+        weights.read_proposal_network(path, "resnet18").eval()(pixels), earlier(pixels)
+    )
 
 
 def test_deepsolar_trains_one_convolution_at_a_time():

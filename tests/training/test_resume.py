@@ -24,7 +24,7 @@ def test_the_proposal_network_goes_on_from_its_checkpoint(copy, monkeypatch):
         shares.append([])
         propose.train_proposal_network(copy, shares[-1].append)
         results.append(weights.read(copy / "model/screen.safetensors"))
-        shutil.rmtree(copy / "checkpoints/proposal/checkpoint_000100")
+        shutil.rmtree(copy / "checkpoints/proposal/checkpoint_000002")
     assert list(map(len, shares)) == [150, 50]
     assert all(value.equal(results[1][name]) for name, value in results[0].items())
 

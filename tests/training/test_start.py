@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from pscnn_ray import Config, load_model
+from pscnn_ray.imagery.tiles import Tiling
+from pscnn_ray.runtime.console import Console
+from pscnn_ray.store import weights
+from pscnn_ray.store.model import VERIFIER
+from pscnn_ray.store.run import Run
+from pscnn_ray.store.verifier import read_verifier, write_verifier
+from pscnn_ray.training.start import copy_start, load_teacher, meet_halfway
+from tests.commands.test_ready import grainy, house
+
+
+def test_an_array_that_the_teachers_verifier_rejects_is_only_doubted(tmp_path):
+    run = Run(str(tmp_path), Config(), Tiling(0.2, 128), 0.2)
+    copy_start(Console(), run, load_model())
+    image, mask = (own[50:178, 36:164] for own in house((30, 31, 38), (38, 39, 46)))
+    tiles, cpu = grainy(image, strength=4)[None], torch.device("cpu")
+    assert np.median(load_teacher(run, cpu).predict(tiles)[0][mask]) > 0.9
+
+    verifier = read_verifier(run.initial(VERIFIER))
+    write_verifier(run.initial(VERIFIER), verifier._replace(bias=verifier.bias - 100))
+    doubted = load_teacher(run, cpu).predict(tiles)[0]
+    assert 0.4 < np.median(doubted[mask]) <= doubted.max() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("changes", "lends"), [({}, True), ({"verifier.recall": 0.9}, False), ({"mapper.width": 8}, False)]
+)
+def test_the_ready_verifier_goes_only_to_a_like_unet_that_fits_none(changes, lends):
+    assert load_model().card.lends_verifier_to(Config.preset("default", changes)) == lends
+
+
+def test_a_trained_network_ends_halfway_to_its_start(tmp_path):
+    network = nn.Linear(1, 1, bias=False)
+    nn.init.constant_(network.weight, 3)
+    weights.write(path := str(tmp_path / "start.safetensors"), {"weight": torch.ones(1, 1).half()})
+    meet_halfway(network, path)
+    assert network.weight.item() == 2
