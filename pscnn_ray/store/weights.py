@@ -103,17 +103,21 @@ def read_patch_classifier(path: str, patches: int) -> PatchClassifier:
 
 def read_proposal_network(path: str, backbone: Backbone) -> ProposalNetwork:
     network = ProposalNetwork(backbone)
-    network.load_state_dict(proposal_of_version_2(read(path)))
+    _load(network, proposal_of_version_2(read(path)), path)
     return network
 
 
 def restore(network: nn.Module, path: str, device: torch.device) -> None:
     """Make a network ready to predict."""
+    _load(network, read(path), path)
+    place(network, device).eval().requires_grad_(False)
+
+
+def _load(network: nn.Module, state: dict[str, Tensor], path: str) -> None:
     try:
-        network.load_state_dict(read(path))
+        network.load_state_dict(state)
     except RuntimeError:
         raise InputError(f"{path}: holds another network's weights (copy the folder again)") from None
-    place(network, device).eval().requires_grad_(False)
 
 
 def place(network: nn.Module, device: torch.device) -> nn.Module:

@@ -26,12 +26,13 @@ from pscnn_ray.store import weights
 from pscnn_ray.store.model import ENCODER, MODELS, UNET, files_of
 from pscnn_ray.store.networks import load_classifier
 from pscnn_ray.store.run import Findings, Run
+from pscnn_ray.training.blend import blended, choose_own_share
 from pscnn_ray.training.correct import correct_labels
 from pscnn_ray.training.feed import Batch, Pixels, labelled_batches
 from pscnn_ray.training.learner import Learner, running_average
 from pscnn_ray.training.look_alikes import LookAlikes
 from pscnn_ray.training.rows import rows_of, sample_of
-from pscnn_ray.training.start import RATE_AFTER_START, hold_batch_statistics, lent_weights, meet_halfway
+from pscnn_ray.training.start import RATE_AFTER_START, hold_batch_statistics, lent_weights
 
 BEFORE_CORRECTION = "checkpoints/before_correction.safetensors"
 # A share of `mapper.rate`. At the whole of it, DINOv2 would forget what it knows.
@@ -136,9 +137,13 @@ class UNetTraining:
         tiles = self.run.tiling.read(sample_of(self.run, len(rounds)))
         before = copy.deepcopy(self.average.module)
         weights.restore(before, self.run / BEFORE_CORRECTION, self.rank.device)
-        for model, unet in zip(MODELS, (self.average.module, before), strict=True):
-            if lent := lent_weights(self.run, UNET):
-                meet_halfway(unet, lent)
+        unets, own_share = [self.average.module, before], 1.0
+        lent = lent_weights(self.run, UNET)
+        if lent:
+            start = weights.read(lent)
+            own_share = choose_own_share(self.run, self.average.module, start)
+            unets = [blended(unet, start, own_share) for unet in unets]
+        for model, unet in zip(MODELS, unets, strict=True):
             int8 = None if isinstance(unet, TeacherUNet) else to_int8(unet, tiles)
             weights.write_network(self.run / model, UNET, unet, int8)
         line = f"U-Net: {self.epoch} epochs, {counted(len(rounds), 'correction')}"
@@ -147,7 +152,9 @@ class UNetTraining:
             line += (
                 f"; the last accepted {rounds[-1].get('accept', 0):,} labels, with {growth:+.0%} area"
             )
-        return self.history | {"line": line}
+        if lent:
+            line += f". It keeps {own_share:.0%} of the change to its weights"
+        return self.history | {"own_share": own_share, "line": line}
 
     def _train_until(self, epoch: int, labels_after: int) -> None:
         while self.epoch < epoch:

@@ -64,17 +64,6 @@ def lent_weights(run: Run, name: str) -> str | None:
     return path if files.exists(path) else None
 
 
-def meet_halfway(network: nn.Module, lent: str) -> None:
-    """Average a trained network's weights with those that it started from (Wortsman et al., 2022).
-
-    Even in small steps it forgets look-alikes that the user's imagery lacks. This wins back about half.
-    """
-    start = weights.read(lent)
-    with torch.no_grad():
-        for name, parameter in network.named_parameters():
-            parameter.lerp_(start[name].to(parameter), 0.5)
-
-
 def hold_batch_statistics(network: nn.Module) -> None:
     """One survey's statistics would replace those of all the imagery that the start has seen."""
     for layer in network.modules():

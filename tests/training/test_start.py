@@ -6,11 +6,11 @@ from torch import nn
 from pscnn_ray import Config, load_model
 from pscnn_ray.imagery.tiles import Tiling
 from pscnn_ray.runtime.console import Console
-from pscnn_ray.store import weights
 from pscnn_ray.store.model import VERIFIER
 from pscnn_ray.store.run import Run
 from pscnn_ray.store.verifier import read_verifier, write_verifier
-from pscnn_ray.training.start import copy_start, load_teacher, meet_halfway
+from pscnn_ray.training.blend import blended, first_as_good_as_best
+from pscnn_ray.training.start import copy_start, load_teacher
 from tests.commands.test_ready import grainy, house
 
 
@@ -34,9 +34,18 @@ def test_the_ready_verifier_goes_only_to_a_like_unet_that_fits_none(changes, len
     assert load_model().card.lends_verifier_to(Config.preset("default", changes)) == lends
 
 
-def test_a_trained_network_ends_halfway_to_its_start(tmp_path):
+def test_a_blend_keeps_its_share_of_the_way_from_the_start():
     network = nn.Linear(1, 1, bias=False)
-    nn.init.constant_(network.weight, 3)
-    weights.write(path := str(tmp_path / "start.safetensors"), {"weight": torch.ones(1, 1).half()})
-    meet_halfway(network, path)
-    assert network.weight.item() == 2
+    nn.init.constant_(network.weight, 5)
+    assert blended(network, {"weight": torch.ones(1, 1).half()}, 0.25).weight.item() == 2
+    assert network.weight.item() == 5
+
+
+@pytest.mark.parametrize(
+    ("mistakes", "chosen"),
+    [((9, 9, 8), 0), ((20, 8, 8), 1), ((30, 20, 8), 2), ((8, 8, 8), 0), ((8, 20, 30), 0)],
+)
+def test_a_network_leaves_its_start_only_for_a_gain_beyond_noise(mistakes, chosen):
+    rng = np.random.default_rng(0)
+    errors = np.array([rng.permutation(80) < count for count in mistakes], float)
+    assert first_as_good_as_best(errors) == chosen
