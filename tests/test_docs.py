@@ -16,7 +16,8 @@ from pscnn_ray.mapping.model import load_networks
 from pscnn_ray.method.features import Crop
 from pscnn_ray.store import tables, weights
 from pscnn_ray.store.run import Run
-from tests.support import ROOT, pscnn, rows, settings
+from tests.commands.test_ready import grainy, house
+from tests.support import ROOT, pscnn, rows, save, settings
 
 PAGES = "\n".join(path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))])
 COMMANDS = [
@@ -117,6 +118,20 @@ def test_the_default_recipe_starts_from_the_ready_model_and_trains_each_network(
     assert (card.features, card.checksums[name]) == ("unet", load_model().card.checksums[name])
     with mock.patch("pscnn_ray.mapping.model.ready_encoder", side_effect=AssertionError):
         assert map_images(desk / "test/images", model=model, out=tmp_path / "map")["installations"]
+
+
+@pytest.mark.slow
+def test_labels_that_show_no_gain_leave_the_ready_model_as_it_is(shared_ray, tmp_path):
+    array, mask = (own[66:162, 52:148] for own in house((30, 31, 38), (38, 39, 46)))
+    bare = np.where(mask[..., None], np.median(array[~mask], 0), array)
+    for n in range(80):
+        kind, pixels = ("panels", array) if n % 2 else ("none", bare)
+        save(tmp_path / f"labels/{kind}/{n}.tif", grainy(pixels, n, 4), None, None)
+    options = [*FEW_STEPS, *settings(holdout=0.5, opinion__weights="null"), "--gsd", 0.2]
+    said = pscnn("train", "--labels", tmp_path / "labels", *options, "--out", tmp_path / "run").stdout
+    assert "show no gain" in said
+    own, ready = load_model(tmp_path / "run").card, load_model().card
+    assert (own.checksums, own.screen_cut) == (ready.checksums, ready.screen_cut)
 
 
 @pytest.mark.slow

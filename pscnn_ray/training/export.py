@@ -104,6 +104,8 @@ def _same_inventory(config: Config, *logits: Array) -> float:
 
 def _proposal_cut(run: Run) -> float:
     config, device = run.config, best_device()
+    if "cut" in run.findings("proposal"):
+        return float(run.findings("proposal")["cut"])
     network = weights.read_proposal_network(
         run / f"model/{PROPOSAL}.safetensors", config.classifier.backbone
     )

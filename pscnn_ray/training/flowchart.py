@@ -11,9 +11,10 @@ from pscnn_ray.training.classify import train_classifier
 from pscnn_ray.training.export import export_model
 from pscnn_ray.training.mine import mine
 from pscnn_ray.training.patches import train_patch_classifier
-from pscnn_ray.training.propose import train_proposal_network
+from pscnn_ray.training.propose import take_over_proposal_network, train_proposal_network
 from pscnn_ray.training.runner import Runner
 from pscnn_ray.training.segment import UNetTraining
+from pscnn_ray.training.start import is_unchanged
 from pscnn_ray.training.verify import take_over_verifier, train_verifier
 
 
@@ -32,7 +33,9 @@ def flowchart(do: Runner, unlabelled: Survey, empty: Survey, start: Model | None
     do.on_all_trainers(UNET, "Training the U-Net", config.mapper.batch, learn_and_correct)
 
     # From the corrected labels to a model that maps fast.
-    if config.screen.steps:
+    if config.screen.steps and is_unchanged(do.run) and start and start.card.screen_cut is not None:
+        do.on_one_trainer("proposal", "Taking over the proposal network", take_over_proposal_network)
+    elif config.screen.steps:
         do.on_one_trainer("proposal", "Training the proposal network", train_proposal_network)
     if config.verifier.recall:
         do.on_one_trainer("verifier", "Training the verifier", train_verifier)

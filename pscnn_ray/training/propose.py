@@ -27,7 +27,13 @@ from pscnn_ray.training.learner import Learner
 from pscnn_ray.training.look_alikes import LookAlikes
 from pscnn_ray.training.resume import step_of
 from pscnn_ray.training.rows import last_round, rows_of, sample_of
-from pscnn_ray.training.start import RATE_AFTER_START, hold_batch_statistics, lent_weights
+from pscnn_ray.training.start import (
+    RATE_AFTER_START,
+    card_of_start,
+    hold_batch_statistics,
+    lent_weights,
+    take_over,
+)
 
 # Positives and negatives. Nearly all of a city is negative, and each false proposal costs time.
 BATCH = (12, 16)
@@ -36,6 +42,13 @@ RATE = 3e-3
 CHECKPOINT_STEPS = 1000
 # A cell is a positive if this share of it is panel.
 PANEL_SHARE = 0.1
+
+
+def take_over_proposal_network(run: Run, report: Report) -> Findings:
+    """With its cut, which was chosen for the U-Net that the run keeps."""
+    take_over(run, PROPOSAL)
+    line = "Proposal network: that of the model that the run started from"
+    return {"cut": card_of_start(run).screen_cut, "line": line}
 
 
 def train_proposal_network(run: Run, report: Report) -> Findings:

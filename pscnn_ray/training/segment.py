@@ -32,7 +32,7 @@ from pscnn_ray.training.feed import Batch, Pixels, labelled_batches
 from pscnn_ray.training.learner import Learner, running_average
 from pscnn_ray.training.look_alikes import LookAlikes
 from pscnn_ray.training.rows import rows_of, sample_of
-from pscnn_ray.training.start import RATE_AFTER_START, hold_batch_statistics, lent_weights
+from pscnn_ray.training.start import RATE_AFTER_START, hold_batch_statistics, lent_weights, take_over
 
 BEFORE_CORRECTION = "checkpoints/before_correction.safetensors"
 # A share of `mapper.rate`. At the whole of it, DINOv2 would forget what it knows.
@@ -146,13 +146,19 @@ class UNetTraining:
         for model, unet in zip(MODELS, unets, strict=True):
             int8 = None if isinstance(unet, TeacherUNet) else to_int8(unet, tiles)
             weights.write_network(self.run / model, UNET, unet, int8)
+        if not own_share:
+            take_over(self.run, UNET)
         line = f"U-Net: {self.epoch} epochs, {counted(len(rounds), 'correction')}"
         if rounds:
             growth = rounds[-1]["label_area"] / rounds[-1]["initial_area"] - 1
             line += (
                 f"; the last accepted {rounds[-1].get('accept', 0):,} labels, with {growth:+.0%} area"
             )
-        if lent:
+        if not own_share:
+            line += (
+                ". The held-out labels show no gain, so the model keeps the U-Net that it started from"
+            )
+        elif lent:
             line += f". It keeps {own_share:.0%} of the change to its weights"
         return self.history | {"own_share": own_share, "line": line}
 

@@ -52,7 +52,9 @@ def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
         TEACHER_CARD,
         VERIFIER,
         FEATURES,
-        *(files_of(name)[0] for name in ("classifier", UNET, PROPOSAL)),
+        files_of("classifier")[0],
+        *files_of(UNET),
+        *files_of(PROPOSAL),
     ]
     return {
         "settings": Stage(recipe=export | every, files=["run.json"]),

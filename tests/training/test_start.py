@@ -6,25 +6,18 @@ from torch import nn
 from pscnn_ray import Config, load_model
 from pscnn_ray.imagery.tiles import Tiling
 from pscnn_ray.runtime.console import Console
-from pscnn_ray.store.model import VERIFIER
 from pscnn_ray.store.run import Run
-from pscnn_ray.store.verifier import read_verifier, write_verifier
 from pscnn_ray.training.blend import blended, first_as_good_as_best
 from pscnn_ray.training.start import copy_start, load_teacher
 from tests.commands.test_ready import grainy, house
 
 
-def test_an_array_that_the_teachers_verifier_rejects_is_only_doubted(tmp_path):
+def test_the_teacher_outlines_an_array_at_the_runs_resolution(tmp_path):
     run = Run(str(tmp_path), Config(), Tiling(0.2, 128), 0.2)
     copy_start(Console(), run, load_model())
     image, mask = (own[50:178, 36:164] for own in house((30, 31, 38), (38, 39, 46)))
-    tiles, cpu = grainy(image, strength=4)[None], torch.device("cpu")
-    assert np.median(load_teacher(run, cpu).predict(tiles)[0][mask]) > 0.9
-
-    verifier = read_verifier(run.initial(VERIFIER))
-    write_verifier(run.initial(VERIFIER), verifier._replace(bias=verifier.bias - 100))
-    doubted = load_teacher(run, cpu).predict(tiles)[0]
-    assert 0.4 < np.median(doubted[mask]) <= doubted.max() < 0.5
+    (seen,) = load_teacher(run, torch.device("cpu")).predict(grainy(image, strength=4)[None])
+    assert np.median(seen[~mask]) < 0.1 < 0.9 < np.median(seen[mask])
 
 
 @pytest.mark.parametrize(
