@@ -1,7 +1,7 @@
 """A vast map: python benchmarks/large_map.py [review] [totals]
 
-Its candidates are made up, on a sparse raster.
-`review` opens 200,000 of them, and `totals` joins up to a million.
+Its candidates are made up, on a hundred bare rasters.
+`review` opens and saves 200,000 of them, and `totals` joins up to a million.
 """
 
 import resource
@@ -11,21 +11,23 @@ import tempfile
 import time
 from pathlib import Path
 
+import geopandas
 import numpy as np
-import pyarrow as pa
 import rasterio
 import shapely
 from measure import CRS, GRID, pscnn, show
-from rasterio.windows import Window
 
 from pscnn_ray import open_review
 from pscnn_ray.review import views
-from pscnn_ray.store.layers import Layer
+from pscnn_ray.store.layers import write_layer
 from pscnn_ray.store.parts import Parts
+from pscnn_ray.store.tables import window_of
 from pscnn_ray.store.versions import read_versioned
 
-APART, FEATURES, ROWS_A_PART = 40, 1152, 2000
-"""Pixels between candidates, and the length of DINOv2's features."""
+# Pixels between candidates, and the length of the ready model's features.
+APART, FEATURES = 40, 384
+# Each file holds two rows of a thousand candidates, in one part.
+FILES, ROWS_A_PART = 100, 2000
 
 
 def boxes(count: int, side: int, offset: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -36,16 +38,26 @@ def boxes(count: int, side: int, offset: int = 0) -> tuple[np.ndarray, np.ndarra
 
 
 def small_map(folder: Path) -> Parts:
-    """A real map of the raster's one written block, whose tables the callers then replace."""
-    layout = {"tiled": True, "sparse_ok": True}
-    with rasterio.open(
-        folder / "a.tif", "w", "GTiff", 40_960, 40_960, 3, CRS, GRID, "uint8", **layout
-    ) as file:
-        file.write(
-            np.random.default_rng(0).integers(90, 110, (3, 256, 256), np.uint8),
-            window=Window(0, 0, 256, 256),
-        )
-    pscnn("map", folder / "a.tif", "--out", folder / "map")
+    """A real map of bare strips, whose tables the callers then replace."""
+    (folder / "strips").mkdir()
+    width, height = 1000 * APART, 2 * APART
+    for number in range(FILES):
+        place = GRID @ GRID.translation(0, number * height)
+        with rasterio.open(
+            folder / f"strips/{number:03d}.tif",
+            "w",
+            "GTiff",
+            width,
+            height,
+            3,
+            CRS,
+            place,
+            "uint8",
+            tiled=True,
+            compress="deflate",
+        ) as file:
+            file.write(np.full((3, height, width), 100, np.uint8) + np.arange(width, dtype=np.uint8) % 3)
+    pscnn("map", folder / "strips", "--out", folder / "map")
     return Parts(str(folder / "map"))
 
 
@@ -61,26 +73,47 @@ def time_review(folder: str) -> None:
         cards = views.screen(review, 24, purpose)
         views.status(review)
         seconds.append(time.perf_counter() - started)
+    review.save()  # The made-up candidates are in no mask yet.
+    masks = {path: path.stat().st_mtime_ns for path in Path(folder, "masks").iterdir()}
+    kept = review.inventory.installations["id"]
+    review.answer(dict.fromkeys(kept[:: len(kept) // 3], "no"))
+    started = time.perf_counter()
+    review.save()
+    saving = time.perf_counter() - started
+    redrawn = sum(path.stat().st_mtime_ns != before for path, before in masks.items())
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     show(
-        candidates=len(review.candidates),
+        candidates=len(review.map.candidates),
         opening_s=opening,
         slowest_screen_s=max(seconds),
+        saving_s=saving,
+        masks_redrawn=redrawn,
         peak_mb=peak_mb,
     )
 
 
-def review(stored: Parts, source: str, count: int = 200_000) -> None:
-    rng, (outlines, places) = np.random.default_rng(0), map(shapely.to_wkb, boxes(count, 16))
-    features = rng.normal(size=(ROWS_A_PART + count // ROWS_A_PART, FEATURES)).astype(np.float16)
-    for part, start in enumerate(range(0, count, ROWS_A_PART)):
-        rows = [
-            {"id": f"pv-{n}", "source": source, "geometry": places[n], "outline": outlines[n]}
-            | {"area_m2": rng.lognormal(3), "confidence": rng.random(), "score": rng.random()}
-            | {"features": features[part + n - start].tobytes()}
-            for n in range(start, start + ROWS_A_PART)
-        ]
+def review(stored: Parts) -> None:
+    rng, places = np.random.default_rng(0), shapely.to_wkb(boxes(FILES * ROWS_A_PART, 16)[1])
+    outlines = shapely.to_wkb(boxes(ROWS_A_PART, 16)[0])
+    for part in range(len(stored.paths("blocks"))):
+        rows = []
+        for block in stored.read("blocks", part, "source", "window"):
+            source, (left, _, width, _) = block["source"], window_of(block).flatten()
+            own = [n for n in range(ROWS_A_PART) if left <= n % 1000 * APART < left + width]
+            first = int(Path(source).stem) * ROWS_A_PART
+            rows.extend(
+                {
+                    "id": f"pv-{first + n}",
+                    "source": source,
+                    "geometry": places[first + n],
+                    "outline": outlines[n],
+                }
+                | {"area_m2": rng.lognormal(3), "confidence": rng.random(), "score": rng.beta(1, 0.4)}
+                | {"features": rng.normal(size=FEATURES).astype(np.float16).tobytes()}
+                for n in own
+            )
         stored.write("candidates", part, rows)
+        stored.write("members", part, rows)
     print(subprocess.check_output([sys.executable, __file__, "--time", stored.out], text=True), end="")
 
 
@@ -88,15 +121,14 @@ def totals(stored: Parts, folder: Path) -> None:
     seconds = []
     for count in (100_000, 1_000_000):
         ones = np.ones(count)
-        arrays = pa.table(
-            {"geometry": shapely.to_wkb(boxes(count, 16, 8)[1]), "area_m2": ones, "capacity_kwp": ones}
+        arrays = geopandas.GeoDataFrame(
+            {"area_m2": ones, "capacity_kwp": ones}, geometry=boxes(count, 16, 8)[1], crs=CRS
         )
-        houses = pa.table({"geometry": shapely.to_wkb(boxes(count, 36)[1]), "number": np.arange(count)})
-        for path, table in (
-            (f"{stored.out}/installations.parquet", arrays),
-            (f"{folder}/houses.parquet", houses),
-        ):
-            Layer("", table.schema, CRS).write(path, table.to_batches())
+        houses = geopandas.GeoDataFrame(
+            {"number": np.arange(count)}, geometry=boxes(count, 36)[1], crs=CRS
+        )
+        write_layer(f"{stored.out}/installations.parquet", "", arrays)
+        write_layer(f"{folder}/houses.parquet", "", houses)
         seconds.append(pscnn("totals", stored.out, "--buildings", folder / "houses.parquet").seconds)
         show(
             installations=count,
@@ -111,7 +143,7 @@ def main(names: list[str], folder: Path) -> None:
     if "totals" in names:
         totals(stored, folder)
     if "review" in names:
-        review(stored, str(folder / "a.tif"))
+        review(stored)
 
 
 if __name__ == "__main__":

@@ -15,10 +15,10 @@ from typing import Any
 from unittest import mock
 
 from pscnn_ray import load_model, map_images
+from pscnn_ray.inventory import results
 from pscnn_ray.mapping import find
 from pscnn_ray.mapping.cascade import Cascade
 from pscnn_ray.mapping.model import Networks
-from pscnn_ray.review import results
 
 seconds: Counter[str] = Counter()
 pixels_seen: Counter[str] = Counter()
@@ -71,7 +71,7 @@ def main(imagery: Path, out: Path) -> None:
         (command, "join_pieces"): "joining",
         (results, "write_masks"): "masks",
         (results, "write_tables"): "tables",
-        (results, "write_map_report"): "the report",
+        (command, "write_map_report"): "the report",
     }
     with ExitStack() as patches:
         for (owner, name), step in steps.items():

@@ -55,16 +55,18 @@ def main(data: Path, out: Path, model: str = "ready", split: str = "test") -> No
         for _ in range(TEACHINGS):
             shutil.rmtree(out / "copy", ignore_errors=True)
             review = open_review(shutil.copytree(out / "map", out / "copy"))
-            area, index = review.candidates.area_m2, review.candidates.index
-            before = shares(review.state.kept, real, area)
+            area, index = review.map.candidates["area_m2"].to_numpy(), review.map.placer.ids
+            before = shares(review.inventory.kept, real, area)
 
             def said(wrong: float = wrong) -> np.ndarray:
                 return np.where(real ^ (rng.random(len(real)) < wrong), "yes", "no")
 
             words = said()
             for _ in range(ANSWERS // SCREEN):
-                review.answer({row["id"]: str(words[index[row["id"]]]) for row in review.next(SCREEN)})
-            state = review.state
+                review.answer(
+                    {row["id"]: str(words[index.get_loc(row["id"])]) for row in review.next(SCREEN)}
+                )
+            state = review.inventory
             for _ in range(SAMPLES):  # The review's own steps, without its files.
                 sample, given = Sample.draw(area, state.expected, state.given, rng), state.given.copy()
                 asked = sample.waiting(given)[:ANSWERS]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pscnn_ray.config import Config
     from pscnn_ray.mapping.model import load_model
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Config",
     "InputError",

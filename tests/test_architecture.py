@@ -10,7 +10,8 @@ PACKAGE = ROOT / "pscnn_ray"
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 # fmt: off
 TOP_TO_BOTTOM = [
-    "__main__", "cli", "commands", "review", "report", "evaluation", "training", "mapping", "runtime",
+    "__main__", "cli", "commands", "review", "report",
+    "analysis", "evaluation", "training", "inventory", "mapping", "runtime",
     "store", "labels", "imagery", "method", "networks", "arrays", "files", "web", "config", "presets",
     "errors",
 ]
@@ -21,6 +22,8 @@ FORBIDDEN = {
     "imagery": {"ray", "torch"},
     "labels": {"ray", "torch"},
     "store": {"ray"},
+    "inventory": {"ray", "torch"},
+    "analysis": {"ray", "torch"},
     "report": {"ray", "torch"},
     "review": {"ray", "torch"},
 }
@@ -43,8 +46,8 @@ def test_imports_point_down(path):
         assert not (name[0] == "pscnn_ray" and name[1:] and name[1] in above)
 
 
-def test_training_cannot_reach_the_truth():
-    reached, waiting = set(), [PACKAGE / "commands/train.py"]
+def reached_from(command):
+    reached, waiting = set(), [PACKAGE / f"commands/{command}.py"]
     while waiting:
         reached.add(path := waiting.pop())
         for name in imports(path):
@@ -52,5 +55,16 @@ def test_training_cannot_reach_the_truth():
                 ROOT.joinpath(*name[:end]).with_suffix(".py") for end in range(2, len(name) + 1)
             )
             waiting += [found for found in candidates if found.exists() and found not in reached]
-    assert PACKAGE / "training/correct.py" in reached
-    assert PACKAGE / "evaluation/truth.py" not in reached
+    return {str(path.relative_to(PACKAGE)) for path in reached}
+
+
+def test_training_cannot_reach_the_truth():
+    reached = reached_from("train")
+    assert "training/correct.py" in reached
+    assert "evaluation/truth.py" not in reached
+
+
+def test_mapping_needs_nothing_of_the_review():
+    reached = reached_from("map")
+    assert "inventory/rule.py" in reached
+    assert not [name for name in reached if name.startswith("review/")]

@@ -4,19 +4,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import shapely
+import pandas as pd
+from geopandas import GeoDataFrame
 
-from pscnn_ray import files
+from pscnn_ray import __version__, files
+from pscnn_ray.analysis.changes import CHANGES, Change, Year, compare_years, find_shift
+from pscnn_ray.analysis.placed import require_georeference, surveyed_ground
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.grid import moved
-from pscnn_ray.labels.verdicts import VERDICTS
-from pscnn_ray.mapping.changes import CHANGES, Change, Year, compare_years, find_shift
-from pscnn_ray.mapping.placed import Inventory
+from pscnn_ray.inventory.finished import FinishedMap
+from pscnn_ray.inventory.inventory import Inventory
+from pscnn_ray.inventory.outlines import polygons_of
+from pscnn_ray.inventory.results import as_corrected
 from pscnn_ray.report.changes import write_changes_report
-from pscnn_ray.review.results import FinishedMap
 from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.store.layers import ROW_GROUP, Layer
+from pscnn_ray.runtime.console import Console
+from pscnn_ray.store.layers import write_layer
 from pscnn_ray.store.output import Output, recorded
 from pscnn_ray.store.stages import Stage
 from pscnn_ray.store.styles import by_column
@@ -36,10 +38,15 @@ def changes(earlier: files.PathLike, later: files.PathLike, *, out: files.PathLi
     if (command := recorded(out)[0]) not in (None, "changes"):
         raise InputError(f"{out}: holds the results of `pscnn {command}` (choose another --out)")
     with Cluster(None, out, []) as cluster:
-        console, inventories = cluster.console, [_inventory(cluster, folder) for folder in folders]
-        metric = inventories[1].metric
-        years = [Year(inventory, metric) for inventory in inventories]
-        if not years[0].ground.query(years[1].ground.geometries, "intersects").size:
+        console = cluster.console
+        inventories = [_inventory(console, folder) for folder in folders]
+        later_ground = surveyed_ground(inventories[1].stored)
+        metric = later_ground.crs.srs
+        years = [
+            Year(inventories[0], surveyed_ground(inventories[0].stored, metric)),
+            Year(inventories[1], later_ground),
+        ]
+        if not later_ground.sindex.query(years[0].ground, predicate="intersects").size:
             raise InputError(
                 f"{folders[0]} and {folders[1]} share no ground (give two maps of one place)"
             )
@@ -57,9 +64,13 @@ def changes(earlier: files.PathLike, later: files.PathLike, *, out: files.PathLi
                 "changes": {
                     kind: _sums([row for row in rows if row.change == kind]) for kind in CHANGES
                 },
-                "synthetic": any(inventory.summary["synthetic"] for inventory in inventories),
+                "synthetic": any(
+                    source.synthetic for own in inventories for source in own.about.sources
+                ),
+                "pscnn_version": __version__,
+                "model_checksums": [inventory.about.model_checksum for inventory in inventories],
             }
-            _write_layers(out, rows, metric, inventories[1].crs)
+            _write_layers(out, rows, metric, inventories[1].options.out_crs or inventories[1].about.crs)
             write_changes_report(f"{out}/report.html", summary, rows, years)
             write_versioned(f"{out}/summary.json", summary)
         counts = (
@@ -69,12 +80,11 @@ def changes(earlier: files.PathLike, later: files.PathLike, *, out: files.PathLi
     return summary
 
 
-def _inventory(cluster: Cluster, folder: str) -> Inventory:
+def _inventory(console: Console, folder: str) -> Inventory:
     finished = FinishedMap.open(folder)
+    require_georeference(folder, finished.about.crs)
     finished.require_imagery()
-    if files.exists(f"{folder}/{VERDICTS}"):  # Some may never have been saved.
-        finished.rewrite(finished.options, cluster)
-    return Inventory.read(folder)
+    return as_corrected(finished, console)
 
 
 def _sums(rows: Sequence[Change]) -> dict[str, float]:
@@ -83,16 +93,12 @@ def _sums(rows: Sequence[Change]) -> dict[str, float]:
     }
 
 
-def _write_layers(out: str, rows: Sequence[Change], metric: str, crs: str) -> None:
-    shapes = np.array([shapely.multipolygons(shapely.get_parts(row.geometry)) for row in rows], object)
-    schema = pa.schema(
-        zip(Change._fields, (pa.string(), pa.binary(), pa.float64(), pa.float64()), strict=True)
+def _write_layers(out: str, rows: Sequence[Change], metric: str, crs: str | None) -> None:
+    table = pd.DataFrame(rows, columns=list(Change._fields)).astype(
+        {"change": str} | dict.fromkeys(Change._fields[2:], float)
     )
-    placed = shapely.to_wkb(moved(shapes, metric, crs))
-    table = pa.Table.from_pylist(
-        [row._asdict() | {"geometry": wkb} for row, wkb in zip(rows, placed, strict=True)], schema
+    layer = GeoDataFrame(table, geometry=[polygons_of(row.geometry) for row in rows], crs=metric).to_crs(
+        crs
     )
     for suffix in ("parquet", "gpkg"):
-        Layer("changes", schema, crs, style=by_column("change", COLOURS)).write(
-            f"{out}/changes.{suffix}", table.to_batches(ROW_GROUP)
-        )
+        write_layer(f"{out}/changes.{suffix}", "changes", layer, by_column("change", COLOURS))

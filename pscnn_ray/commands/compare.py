@@ -19,12 +19,12 @@ from pscnn_ray.evaluation.scored import BASELINES, BY_OTSU, UNETS, USES
 from pscnn_ray.evaluation.scoring import score
 from pscnn_ray.evaluation.unets import alone, cut_by_otsu
 from pscnn_ray.imagery.options import ImageOptions
+from pscnn_ray.inventory.stages import map_stages
 from pscnn_ray.mapping.model import load_model
 from pscnn_ray.mapping.options import MapOptions
-from pscnn_ray.mapping.stages import map_stages
 from pscnn_ray.report.scores import write_scores_report
 from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.migrations import FormerRecipe
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.run import Run
 from pscnn_ray.store.stages import Stage, Stages
@@ -72,8 +72,7 @@ def compare(
             *inputs_of(survey, cases, truth),
         ]
         output = Output(out, "compare", stages | SCORES, inputs, cluster.console.say)
-        # Format version 1 filtered the U-Nets' rows, so none of its tables is this one.
-        with output.held(overwrite, Version1.of_map("compare", survey, "filtered")):
+        with output.held(overwrite, FormerRecipe.of_map("compare", survey, None)):
             output.discard(SCORES)
             for name, model in models.items():
                 summary = make_map(cluster, output, survey, model, options, strict, f"methods/{name}/")

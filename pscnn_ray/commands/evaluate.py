@@ -12,12 +12,13 @@ from pscnn_ray.evaluation.scoring import score
 from pscnn_ray.evaluation.truth import match_truth
 from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.survey import Survey
+from pscnn_ray.inventory.stages import map_stages
 from pscnn_ray.mapping.model import Model, load_model
 from pscnn_ray.mapping.options import MapOptions
-from pscnn_ray.mapping.stages import map_stages, names_of
+from pscnn_ray.mapping.stages import names_of
 from pscnn_ray.report.scores import write_scores_report
 from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.migrations import FormerRecipe
 from pscnn_ray.store.model import READY
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.stages import Stage
@@ -59,7 +60,7 @@ def evaluate(
             [*model.files, *inputs_of(survey, cases, truth)],
             cluster.console.say,
         )
-        with output.held(overwrite, Version1.of_map("evaluate", survey, model.version_1)):
+        with output.held(overwrite, FormerRecipe.of_map("evaluate", survey, model.path("model.json"))):
             output.discard(SCORES)
             summary = make_map(cluster, output, survey, model, options, strict)
             cases = without_rejected(cases, summary)

@@ -12,11 +12,13 @@ from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.paths import OUTPUT_MARKER, find_images, no_image_in
 from pscnn_ray.imagery.survey import Survey, require_readable
 from pscnn_ray.imagery.tiles import Tile
+from pscnn_ray.inventory.finished import FinishedMap
+from pscnn_ray.inventory.results import as_corrected
 from pscnn_ray.labels.cutting import Marked, tiles_elsewhere
 from pscnn_ray.labels.read import Labelled, Labels, contents_of, labelled_tiles
-from pscnn_ray.review.labels import tiles_of_answers
-from pscnn_ray.review.results import FinishedMap
+from pscnn_ray.review.labels import tiles_of_corrections
 from pscnn_ray.runtime.cluster import Cluster
+from pscnn_ray.store.migrations import require_candidates
 from pscnn_ray.store.output import recorded
 from pscnn_ray.store.seen import Seen
 
@@ -63,9 +65,9 @@ def read_inputs(
             if off:
                 console.warn(f"{labels.path}: left out {counted(off, 'place')} on none of the imagery")
         for finished in map(FinishedMap.open, reviewed):
-            finished.require_candidates()
+            require_candidates(finished.stored)
             finished.require_imagery()
-            marked += tiles_of_answers(finished, tile_m)
+            marked += tiles_of_corrections(as_corrected(finished, console), tile_m)
             rasters = rasters or finished.about.sources
         if bare and all(row.label for row in marked):
             marked += (none := tiles_elsewhere(marked, rasters, tile_m))

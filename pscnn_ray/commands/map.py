@@ -16,20 +16,25 @@ from pscnn_ray.imagery.paths import find_images, no_image_in
 from pscnn_ray.imagery.services import kind_of
 from pscnn_ray.imagery.survey import Survey, require_readable
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.labels.verdicts import VERDICTS, Verdicts
+from pscnn_ray.inventory.edits import changed_geopackages, take_edits
+from pscnn_ray.inventory.finished import FinishedMap
+from pscnn_ray.inventory.log import Log
+from pscnn_ray.inventory.results import WriteReport, depend_on_corrections, write_results
+from pscnn_ray.inventory.stages import map_stages
+from pscnn_ray.inventory.tables import require_place_for
 from pscnn_ray.mapping.blocks import pixels_in, plan
 from pscnn_ray.mapping.coverage import facts_of
 from pscnn_ray.mapping.find import find_outlines, read_block
-from pscnn_ray.mapping.inventory import require_place_for
 from pscnn_ray.mapping.join import Joiner, join_pieces
 from pscnn_ray.mapping.model import Model, load_model
 from pscnn_ray.mapping.options import MapOptions
-from pscnn_ray.mapping.stages import map_stages, names_of
-from pscnn_ray.review.results import write_results
+from pscnn_ray.mapping.stages import names_of
+from pscnn_ray.report.map import write_map_report
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.store.about import About, MappedFile
-from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.lock import locked
+from pscnn_ray.store.migrations import FormerRecipe, has_candidates
 from pscnn_ray.store.model import ENCODER, READY, files_of
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.parts import Parts
@@ -90,7 +95,7 @@ def map_images(
             survey = survey_within(cluster.console, survey, boundary, reading.crs)
         _require_one_view_of_the_ground(survey)
         require_place_for(options, survey.sources)
-        stages = map_stages(survey, model, options, Verdicts(out).digest)
+        stages = map_stages(survey, model, options, report=True)
         output = Output(
             out,
             "map",
@@ -98,8 +103,10 @@ def map_images(
             [*model.files, *paths, *survey.files, *filter(None, [boundary])],
             cluster.console.say,
         )
-        with output.held(overwrite, Version1.of_map("map", survey, model.version_1)):
-            summary = make_map(cluster, output, survey, model, options, strict)
+        with locked(out):
+            _take_corrections(cluster.console, Parts(out))
+            output.open(overwrite, FormerRecipe.of_map("map", survey, model.path("model.json")))
+            summary = make_map(cluster, output, survey, model, options, strict, report=write_map_report)
         left_out = f"; {counted(summary['rejected'], 'file')} rejected" if summary["rejected"] else ""
         cluster.console.say(
             f"Mapped {counted(summary['inputs'] - summary['rejected'], 'file')} into {out}: "
@@ -107,6 +114,13 @@ def map_images(
             f"{summary['capacity_kwp']:,.0f} kWp{left_out}"
         )
     return summary
+
+
+def _take_corrections(console: Console, stored: Parts) -> None:
+    """Edits are about the imagery that they were made on, and an unreadable log stops all work."""
+    Log(stored.out).read()
+    if files.exists(stored.about) and has_candidates(stored):
+        take_edits(stored, About.read(stored), console)
 
 
 def make_map(
@@ -117,6 +131,7 @@ def make_map(
     options: MapOptions,
     strict: bool,
     within: str = "",
+    report: WriteReport | None = None,
 ) -> dict[str, Any]:
     """Do those of `map_stages` that the results need, and return the summary."""
     stored = Parts(f"{output.folder}/{within}".rstrip("/"))
@@ -124,8 +139,12 @@ def make_map(
         within + s for s in ("networks", "outlines", "join", "about", "masks", "tables")
     )
     if output.done(join) and _can_now_be_read(survey, model, stored):
-        output.discard([outlines, join, about, masks, tables])
+        output.outdate([outlines, join, about, masks, tables])
 
+    if report:
+        if changed_geopackages(stored.out) and not output.done(join):
+            output.outdate([tables])
+        depend_on_corrections(output)
     if not output.done(masks) or not (output.done(tables) or output.done(join)):
         parts = plan(survey, model.card.resolution_m)
         cluster.start_if_asked()
@@ -150,14 +169,13 @@ def make_map(
         with output.making(about):
             _about(cluster.console, survey, model, stored).write(stored)
 
-    summary = write_results(cluster, output, options, within)
+    if output.done(about):
+        summary = write_results(cluster, output, FinishedMap(stored, output.plan), options, report)
+    else:  # The results are up to date, and the user has deleted the parts that they were made from.
+        summary = read_versioned(f"{stored.out}/summary.json")
     rejected = {entry["source"]: entry["reason"] for entry in summary["rejected_files"]}
     require_readable(rejected, strict)
     cluster.console.warn_of_rejected(rejected)
-    if elsewhere := summary.get("answers", {}).get("on_other_imagery"):
-        cluster.console.warn(
-            f"left out {counted(elsewhere, 'answer')} of {VERDICTS}, given on other imagery"
-        )
     return summary
 
 
@@ -193,6 +211,7 @@ def _about(console: Console, survey: Survey, model: Model, stored: Parts) -> Abo
         white=survey.white,
         warnings=console.warnings,
         model=model.folder,
+        model_checksum=model.checksum,
         min_confidence=model.card.min_confidence,
         min_score=model.card.min_score,
         **{key: facts[key] for key in ("imagery_km2", "crs", "precision")},

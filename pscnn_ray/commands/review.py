@@ -2,21 +2,20 @@
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
-from pscnn_ray.review.results import FinishedMap
+from pscnn_ray.inventory.finished import FinishedMap
+from pscnn_ray.inventory.results import warn_of_left_out
 from pscnn_ray.review.review import Review
+from pscnn_ray.runtime.console import Console
+from pscnn_ray.store.migrations import require_candidates
 
 
 def open_review(folder: files.PathLike, *, seed: int | None = None) -> Review:
-    """The review of a map: `next`, `answer` and `save`. A `seed` fixes the random sample."""
+    """The review of a map: `next`, `answer`, `draw` and `save`. A `seed` fixes the random sample."""
     finished = FinishedMap.open(files.resolve(folder))
-    finished.require_candidates()
+    require_candidates(finished.stored)
     finished.require_imagery()
     review = Review(finished, seed)
-    if not len(review.candidates):
-        raise InputError(
-            f"{finished.stored.out}: has no candidates, so there is nothing to review (if the "
-            "imagery shows panels, check its resolution, or label some as points and train a model)"
-        )
+    warn_of_left_out(Console(), review.inventory.left_out)
     return review
 
 
@@ -24,4 +23,10 @@ def serve_review(folder: files.PathLike, *, port: int = 0, browser: bool = True)
     """Serve the page until Ctrl-C. Port 0 is any that is free."""
     from pscnn_ray.review.server import serve
 
-    serve(open_review(folder), port, browser)
+    review = open_review(folder)
+    if review.map.candidates.empty:
+        raise InputError(
+            f"{review.map.folder}: has no candidates, so there is nothing to review (if the "
+            "imagery shows panels, check its resolution, or label some as points and train a model)"
+        )
+    serve(review, port, browser)

@@ -5,20 +5,24 @@ from functools import partial
 from typing import Any
 
 from pscnn_ray import files
+from pscnn_ray.analysis.placed import PlacedMap
+from pscnn_ray.analysis.sheets import SUFFIXES, Sheets
 from pscnn_ray.errors import counted
 from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.vectors import file_of, read_polygons
+from pscnn_ray.inventory.finished import FinishedMap, require_map
+from pscnn_ray.inventory.log import Log
+from pscnn_ray.inventory.results import TOTALS_LEDGER, needs_no_rewrite, rewrite
+from pscnn_ray.inventory.tables import require_place_for
 from pscnn_ray.labels.register import read_register
-from pscnn_ray.labels.verdicts import VERDICTS
-from pscnn_ray.mapping.inventory import require_place_for
 from pscnn_ray.mapping.options import MapOptions
-from pscnn_ray.mapping.placed import Inventory
-from pscnn_ray.mapping.sheets import Sheets
-from pscnn_ray.review.results import TOTALS_LEDGER, FinishedMap, require_map
+from pscnn_ray.report.map import write_map_report
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
+from pscnn_ray.store.about import About
+from pscnn_ray.store.migrations import require_candidates
 from pscnn_ray.store.output import Output, recorded
-from pscnn_ray.store.sheets import SUFFIXES
+from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.stages import Stage
 from pscnn_ray.store.versions import read_versioned, write_versioned
 
@@ -56,23 +60,26 @@ def totals(
         "formats": tuple(sorted(set(formats))) or None,
         "out_crs": out_crs,
     }
-    summary = _brought_up_to_date(folder, {k: v for k, v in changes.items() if v is not None})
+    summary, finished = _brought_up_to_date(folder, {k: v for k, v in changes.items() if v is not None})
     console.say(f"In all: {_amount(summary)}" + _interval(summary.get("estimate")))
     if not paths:
         return summary
 
-    inventory = Inventory.read(folder)
-    sheets, systems = Sheets(inventory), (crs, inventory.about.crs if inventory.about else inventory.crs)
+    placed, inventory = PlacedMap.read(folder, summary), None
+    if finished and summary.get("estimate"):
+        inventory = finished.inventory(Log(folder).read(), finished.options)
+    imagery_crs = About.read(Parts(folder)).crs if files.exists(Parts(folder).about) else summary["crs"]
+    sheets, systems = Sheets(placed, inventory, console.warn), (crs, imagery_crs)
     work: dict[str, Callable[[], dict[str, Any]]] = {}
     shapes = {}
     with console.bar("Reading the layers"):
         for name in (name for name in paths if name != "register"):
             layer = read_polygons(paths[name], *systems)
-            shapes[name] = sheets.placed(paths[name], layer)
+            shapes[name] = sheets.in_metres(paths[name], layer)
             work[name] = partial(getattr(sheets, name), layer, shapes[name])
         if "register" in paths:
             layer, kwp = read_register(paths["register"], *systems)
-            points = sheets.placed(paths["register"], layer)
+            points = sheets.in_metres(paths["register"], layer)
             work["register"] = partial(sheets.register, layer, points, kwp, shapes.get("buildings"))
 
     plan = recorded(folder, TOTALS_LEDGER)[1]
@@ -89,22 +96,20 @@ def totals(
     return summary
 
 
-def _brought_up_to_date(folder: str, changes: dict[str, Any]) -> dict[str, Any]:
-    """With new assumptions, and with answers that were never saved."""
+def _brought_up_to_date(
+    folder: str, changes: dict[str, Any]
+) -> tuple[dict[str, Any], FinishedMap | None]:
+    """The summary with new assumptions and all corrections. Without either, a map needs no `parts`."""
     require_map(folder)
-    if (
-        not changes
-        and not files.exists(f"{folder}/{VERDICTS}")
-        and files.exists(f"{folder}/summary.json")
-    ):
-        return read_versioned(f"{folder}/summary.json")
+    if not changes and needs_no_rewrite(folder):
+        return read_versioned(f"{folder}/summary.json"), None
     finished = FinishedMap.open(folder)
     if "min_score" in changes:
-        finished.require_candidates()
+        require_candidates(finished.stored)
     options = MapOptions(**finished.options.model_dump() | changes)
     require_place_for(options, finished.about.sources)
     with Cluster(None, folder, []) as cluster:
-        return finished.rewrite(options, cluster)
+        return rewrite(cluster, finished, options, write_map_report), finished
 
 
 def _amount(sums: dict[str, Any]) -> str:

@@ -13,11 +13,11 @@ from pscnn_ray.mapping.model import Model, load_model
 from pscnn_ray.report.run import write_run_report
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
-from pscnn_ray.store.migrations import Version1
+from pscnn_ray.store.migrations import FormerRecipe
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.seen import SEEN
 from pscnn_ray.store.stages import Stage
-from pscnn_ray.training.prepare import new_run, prepare
+from pscnn_ray.training.prepare import name_the_model, new_run, prepare
 from pscnn_ray.training.stages import run_stages
 
 FEW_LABELS = 50
@@ -81,7 +81,7 @@ def train(
             [*given, *paths, *weights, *(start.files if start else ()), *everything.files],
             console.say,
         )
-        with output.held(overwrite, Version1.of_run(answers, imagery.sources, everything.stamps)):
+        with output.held(overwrite, FormerRecipe.of_run(answers, imagery.sources, everything.stamps)):
             if seen.inspections and not output.done("seen"):
                 with output.making("seen"):
                     seen.write(out)
@@ -95,6 +95,7 @@ def train(
 
             flowchart(Runner(cluster, output, run, strict), searched, without, start)
             output.discard(["pretrained"])
+            name_the_model(output, run, load_model(out))
             if not output.done("report"):
                 with output.making("report"), console.bar("Writing the report"):
                     write_run_report(run, output.done, console.warnings)

@@ -27,6 +27,7 @@ from pscnn_ray.method.verifier import Verifier
 from pscnn_ray.method.views import north_up_view, view
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.store.encoder import ready_encoder
+from pscnn_ray.store.migrations import STAND_IN_VERIFIER
 from pscnn_ray.store.model import (
     ENCODER,
     FEATURES,
@@ -34,7 +35,6 @@ from pscnn_ray.store.model import (
     READY,
     UNET,
     VERIFIER,
-    VERIFIER_OF_VERSION_1,
     Card,
     files_of,
     located,
@@ -51,8 +51,8 @@ class Model:
 
     folder: str
     card: Card
-    version_1: str = ""
-    """Its digest, if it was stored in that format."""
+    checksum: str
+    """The SHA-256 of its `model.json`, which holds those of its other files."""
 
     def path(self, name: str) -> str:
         return f"{located(self.folder)}/{name}"
@@ -68,7 +68,7 @@ class Model:
     def verifier(self) -> str | None:
         if VERIFIER in self.card.checksums:
             return self.path(VERIFIER)
-        return VERIFIER_OF_VERSION_1 if self.card.features == "dinov2" else None
+        return STAND_IN_VERIFIER if self.card.features == "dinov2" else None
 
     def encoder(self, name: str) -> str:
         return self.path(name) if name in self.card.checksums else f"{ready_encoder()}/{name}"

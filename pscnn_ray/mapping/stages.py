@@ -1,15 +1,12 @@
-"""The stages of a map: what each depends on, and what it writes."""
-
-from collections.abc import Collection
+"""The stages from imagery to candidates: what each depends on, and what it writes."""
 
 from pscnn_ray import files
 from pscnn_ray.imagery.paths import output_names
 from pscnn_ray.imagery.survey import Survey
-from pscnn_ray.mapping.inventory import ENDINGS
 from pscnn_ray.mapping.model import Model
 from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.store.model import ENCODER, FEATURES, PROPOSAL, UNET
-from pscnn_ray.store.stages import PART, Recipe, Stage, Stages
+from pscnn_ray.store.stages import PART, Stage, Stages
 
 
 def names_of(survey: Survey) -> dict[str, str]:
@@ -18,10 +15,8 @@ def names_of(survey: Survey) -> dict[str, str]:
     return {path: names[path] for path in survey.readable}
 
 
-def map_stages(
-    survey: Survey, model: Model, options: MapOptions, answers: str | None = None, within: str = ""
-) -> Stages:
-    """Without `answers`, a map has no review and no report. `within` is a subfolder, with its slash."""
+def candidate_stages(survey: Survey, model: Model, options: MapOptions, within: str = "") -> Stages:
+    """`within` is a subfolder, with its slash."""
 
     def digest(networks: tuple[str, ...], *fields: str) -> str:
         sums = {name: known for name, known in card.checksums.items() if name.startswith(networks)}
@@ -57,25 +52,7 @@ def map_stages(
         "join": Stage(
             recipe=joined, files=[f"{within}parts/facts.json"], patterns=parts("members", "candidates")
         ),
-        # With a key of its own, so that writing it for an earlier format's map outdates nothing.
+        # With a key of its own, so that writing it again outdates nothing.
         "about": Stage(recipe=named | {"described": True}, files=[f"{within}parts/about.json"]),
-    } | result_stages(named, names.values(), options, answers, within)
-    return {within + name: stage for name, stage in stages.items()}
-
-
-def result_stages(
-    named: Recipe, names: Collection[str], options: MapOptions, answers: str | None, within: str = ""
-) -> Stages:
-    """The two that a review or other assumptions redo. `answers` is a digest."""
-    rasters = named | {"options.min_score": options.min_score, "answers": answers or ""}
-    tables = rasters | {f"options.{key}": value for key, value in options.model_dump().items()}
-    folders = ["masks", *["probabilities"] * options.probabilities]
-    results = [f"installations{end}.{suffix}" for end in ENDINGS for suffix in options.suffixes]
-    results += [f"candidates{end}.parquet" for end in ENDINGS]
-    results += ["summary.json", *["report.html", "parts/estimate.parquet"] * (answers is not None)]
-    return {
-        "masks": Stage(
-            recipe=rasters, files=[f"{within}{f}/{name}.tif" for f in folders for name in names]
-        ),
-        "tables": Stage(recipe=tables, files=[within + name for name in results]),
     }
+    return {within + name: stage for name, stage in stages.items()}

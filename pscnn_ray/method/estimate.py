@@ -15,6 +15,8 @@ Z = 1.96
 LEAST_DOUBT = 0.04
 """Keeps one surprise among the sure candidates, or one wrong answer, from ruling the total."""
 FEWEST_CHECKS = 12
+# The `Terms` of an array that is known to be real, and was not drawn by chance.
+_OF_A_REAL_ONE = (1, 1, 0, 0, 0, 0, 1, 1)
 
 
 class Sample(NamedTuple):
@@ -112,10 +114,15 @@ class Terms(NamedTuple):
             for end, values in zip(("", "_low", "_high"), ends, strict=True)
         }
 
+    def less_certain(self, chosen: Array) -> Self:
+        """Without the own part of some that are known to be real. What they say of others stays."""
+        return type(self)(*(term - chosen * x for term, x in zip(self, _OF_A_REAL_ONE, strict=True)))
+
     def with_certain(self, count: int) -> Self:
         """With so many more that are known to be real."""
-        known = (1, 1, 0, 0, 0, 0, 1, 1)
-        return type(self)(*(np.r_[term, np.full(count, x)] for term, x in zip(self, known, strict=True)))
+        return type(self)(
+            *(np.r_[term, np.full(count, x)] for term, x in zip(self, _OF_A_REAL_ONE, strict=True))
+        )
 
 
 def _squared_error(expected: Array, real: Array, stands_for: Array) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import shapely
 
+from pscnn_ray.analysis.changes import Change, Year, side_of
 from pscnn_ray.imagery.grid import LON_LAT, moved
-from pscnn_ray.mapping.changes import Change, Year, side_of
 from pscnn_ray.report.page import outlined, write_page
 
 SHOWN, SIDE = 24, 256

@@ -1,6 +1,5 @@
-"""The report of a map. It streams the installations, and keeps only those that it shows."""
+"""The report of a map."""
 
-import heapq
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import shapely
-from more_itertools import chunked
+from geopandas import GeoDataFrame
 from rasterio.windows import Window
 
 from pscnn_ray.arrays import Array
@@ -18,33 +17,28 @@ from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import grown
-from pscnn_ray.mapping.decision import Decision
+from pscnn_ray.inventory.inventory import Inventory
+from pscnn_ray.inventory.log import DRAWN, YES
 from pscnn_ray.report.overview import Overview
 from pscnn_ray.report.page import chart, outlined, picture, write_page
 from pscnn_ray.store.about import About
-from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import Row
 
-DRAWN = 15_000
+MOST_SHOWN = 15_000
 CORNERS_DRAWN = 12
 CROPS = 12
 MAX_CROP = 2048
 SIZE_CLASSES = (0, 5, 10, 20, 50, 100, 500, np.inf)
 
 
-def write_map_report(stored: Parts, summary: dict[str, Any], about: About, decision: Decision) -> None:
-    overview = Overview(about)
-    installations = (
-        row for row in decision.installations(stored, "outline") if row["source"] in overview.sources
-    )
-    largest: list[Row] = []
-    doubtful: list[Row] = []
-    sizes = np.zeros(len(SIZE_CLASSES) - 1, int)
-    for rows in chunked(installations, DRAWN):
-        largest = heapq.nlargest(DRAWN, largest + rows, key=lambda row: row["area_m2"])
-        unanswered = doubtful + [row for row in rows if row["verdict"] != "yes"]
-        doubtful = heapq.nsmallest(CROPS, unanswered, key=lambda row: row["score"] or row["confidence"])
-        sizes += np.histogram([row["area_m2"] for row in rows], SIZE_CLASSES)[0]
+def write_map_report(path: str, summary: dict[str, Any], inventory: Inventory) -> None:
+    about, overview = inventory.about, Overview(inventory.about)
+    installations = inventory.installations
+    installations = installations[installations["source"].isin(list(overview.sources))]
+    largest = _rows(installations.nlargest(MOST_SHOWN, "area_m2"), about)
+    unanswered = installations[~installations["verdict"].isin([YES, DRAWN])]
+    doubtful = _rows(unanswered.sort_values(["score", "confidence"]).head(CROPS), about)
+    sizes = np.histogram(inventory.installations["area_m2"], SIZE_CLASSES)[0]
     with chart("Area, m²", "Installations") as drawn:
         bounds = pairwise(SIZE_CLASSES[:-1])
         drawn.axes.bar([*(f"{a}–{b}" for a, b in bounds), f"{SIZE_CLASSES[-2]}+"], sizes)
@@ -54,19 +48,19 @@ def write_map_report(stored: Parts, summary: dict[str, Any], about: About, decis
         pictured = []
         for row in rows:
             file = about.by_path[row["source"]]
-            with suppress(InputError):  # The totals stand without the imagery.
-                shown = _crop(file.source, shapely.from_wkb(row["outline"]))
+            with suppress(InputError, OSError):  # The totals stand without the imagery.
+                shown = _crop(file.source, row["outline"])
                 pictured.append(row | {"name": file.name, "picture": shown})
         return pictured
 
     write_page(
-        f"{stored.out}/report.html",
+        path,
         "map.html",
         summary=summary,
         synthetic=summary["synthetic"],
         warnings=summary["warnings"],
         overview=overview,
-        imagery=picture(overview.picture(stored)),
+        imagery=picture(overview.picture(inventory.stored)),
         shapes=[
             row | {"path": d} for row, d in zip(largest, _svg_paths(overview, largest), strict=True)
         ],
@@ -75,12 +69,23 @@ def write_map_report(stored: Parts, summary: dict[str, Any], about: About, decis
     )
 
 
+def _rows(installations: GeoDataFrame, about: About) -> list[Row]:
+    """With each one's `outline` in its source's pixels."""
+    outlines = installations.geometry.to_numpy().copy()
+    for path, own in installations.groupby("source").indices.items():
+        outlines[own] = about.by_path[path].source.grid.in_pixels(outlines[own], about.crs)
+    is_single = shapely.get_num_geometries(outlines) == 1
+    outlines[is_single] = shapely.get_geometry(outlines[is_single], 0)
+    columns = installations[["source", "area_m2", "score"]].astype(object)
+    return list(columns.where(columns.notna(), None).assign(outline=outlines).to_dict("records"))
+
+
 def _rings(outline: shapely.Geometry) -> list[Array]:
     return [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(outline))]
 
 
 def _svg_paths(overview: Overview, rows: Sequence[Row]) -> list[str]:
-    outlines = shapely.from_wkb([row["outline"] for row in rows])
+    outlines = np.array([row["outline"] for row in rows], object)
     in_parts = shapely.get_type_id(outlines) != shapely.GeometryType.POLYGON
     outlines[in_parts] = shapely.convex_hull(outlines[in_parts])
     outlines = shapely.polygons(shapely.get_exterior_ring(outlines))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 import cv2
 import numpy as np
@@ -10,15 +9,13 @@ import shapely
 from rasterio.windows import Window
 
 from pscnn_ray.arrays import Array
-from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.grid import LON_LAT, degrees_a_metre
 from pscnn_ray.imagery.mosaic import paste
-from pscnn_ray.imagery.raster import read_as_shown
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import corners_of
 from pscnn_ray.mapping.pieces import touching
 from pscnn_ray.store.about import About, MappedFile
+from pscnn_ray.store.migrations import thumbnails_not_stored
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import window_of
 
@@ -72,13 +69,8 @@ class Overview:
         for block in stored.read_all("blocks", "source", "window", "thumbnail"):
             if source := self.sources.get(block["source"]):
                 yield source, window_of(block), decoded(block["thumbnail"])
-        for source in (
-            () if stored.paths("blocks") else self.sources.values()
-        ):  # Format version 1 kept none.
-            window = source.grid.window
-            with suppress(InputError), opened(source.path) as dataset:
-                shrink = 1 + max(window.width, window.height) // MAX_SIDE
-                yield source, window, read_as_shown(dataset, source, window, shrink)[0]
+        for source, pixels in thumbnails_not_stored(stored, self.sources.values(), MAX_SIDE):
+            yield source, source.grid.window, pixels
 
 
 def decoded(jpeg: bytes) -> Array:

@@ -90,7 +90,7 @@ def _heat(row: Row) -> str:
 
 
 def _layer_maps(run: Run) -> list[list[tuple[str, str]]]:
-    """The paper's Figure 2. Format version 1 kept none."""
+    """The paper's Figure 2. A run may have stored none."""
     rows = tables.read(run / LAYER_MAPS) if files.exists(run / LAYER_MAPS) else ()
     return [
         [("Tile", _shown(run, own[0])), *((row["layer"], _heat(row)) for row in own)]

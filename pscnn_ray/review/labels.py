@@ -1,37 +1,46 @@
-"""A review's answers, as labelled tiles to train on."""
+"""A map's corrections, as labelled tiles to train on."""
 
-import numpy as np
+from collections.abc import Iterator
+
+import pandas as pd
 import shapely
 
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.grid import LON_LAT
+from pscnn_ray.imagery.boundary import box_of
+from pscnn_ray.inventory.inventory import Inventory
+from pscnn_ray.inventory.log import DELETED, DRAWN, MISSED, NO, UNSURE, YES
 from pscnn_ray.labels.cutting import Marked, tile_around
-from pscnn_ray.review.results import FinishedMap
-from pscnn_ray.review.state import Basis, State
 
 
-def tiles_of_answers(finished: FinishedMap, side_m: float) -> list[Marked]:
-    """A "no" makes a tile without panels only if nothing else in it is, or may be, an array."""
-    state = State(Basis(finished.stored, finished.about), finished.options)
-    candidates, own = state.candidates, [*state.answers.missed.values(), *state.answers.unfound.values()]
-    answers = [
-        (state.given[n], candidates.place(n), candidates.sources[n], candidates.ids[n])
-        for n in np.flatnonzero(state.given != "").tolist()
-    ]
-    answers += [(verdict.answer, verdict.place, source, verdict.id) for verdict, source in own]
-    if not answers:
-        raise InputError(f"{finished.stored.out}: has no answers yet (give some with `pscnn review`)")
-    doubtful = state.kept | (state.given == "unsure")
-    rows = []
-    for answer, place, source, name in answers:
-        centre = source.grid.to_pixels(
-            shapely.get_coordinates(shapely.point_on_surface(place)), LON_LAT
-        )[0]
-        if answer == "unsure" or (tile := tile_around(source, centre, side_m)) is None:
+def tiles_of_corrections(inventory: Inventory, side_m: float) -> Iterator[Marked]:
+    """A "no" makes a tile without panels only if nothing else in it is, or may be, an array.
+
+    A tile gets an outline too, if all of its arrays were drawn or confirmed and one was drawn.
+    """
+    about, corrections = inventory.about, inventory.corrections
+    if corrections.empty:
+        raise InputError(f"{inventory.stored.out}: has no answers yet (give some with `pscnn review`)")
+    answers = corrections["answer"]
+    said = pd.concat([inventory.corrected.arrays, corrections[answers.isin([NO, DELETED, MISSED])]])
+    maybe_arrays = pd.concat(
+        [
+            inventory.installations.rename(columns={"verdict": "answer"}),
+            corrections[answers.isin([UNSURE, MISSED])],
+        ]
+    )
+    for row in said.sort_index().itertuples():
+        source = about.by_path[row.source].source
+        middle = source.grid.in_pixels(row.geometry.point_on_surface(), about.crs)
+        tile = tile_around(source, shapely.get_coordinates(middle)[0], side_m)
+        if tile is None:
             continue
-        ground, unplaced = source.grid.footprint(tile.window), None if source.grid.crs else source
-        arrays = [candidates.place(n) for n in candidates.near(ground, unplaced) if doubtful[n]]
-        arrays += [v.place for v, its in own if v.answer != "no" and (its is source or not unplaced)]
-        if answer != "no" or not shapely.intersects(ground, arrays).any():
-            rows.append(Marked(tile, answer != "no", f"{finished.stored.out}, {name}"))
-    return rows
+        ground = source.grid.footprint(tile.window, about.crs)
+        near = maybe_arrays.iloc[maybe_arrays.sindex.query(ground, predicate="intersects")]
+        near = near[near["world"] == row.world]
+        has_panels, outline = row.answer not in (NO, DELETED), None
+        if near["answer"].isin([YES, DRAWN]).all() and (near["answer"] == DRAWN).any():
+            outline = (
+                source.grid.in_pixels(near.union_all(), about.crs).intersection(box_of(tile.window)).wkb
+            )
+        if has_panels or near.empty:
+            yield Marked(tile, has_panels, f"{inventory.stored.out}, {row.id}", outline)

@@ -43,7 +43,7 @@ def application(review: Review, token: str, port: int) -> flask.Flask:
     app = flask.Flask(__name__, static_folder="page", static_url_path=f"/{token}/page")
     app.config["MAX_CONTENT_LENGTH"] = 2**20
     page = flask.Blueprint("review", __name__, leaflet.BASE_DIR, "/leaflet", url_prefix=f"/{token}")
-    tiles = Tiles(review.map.stored, review.map.about, review.basis.matcher.mosaic)
+    tiles = Tiles(review.map.stored, review.map.about, review.map.about.mosaic)
     hosts = {f"{name}:{port}" for name in ("127.0.0.1", "localhost")}
 
     @app.before_request
@@ -67,7 +67,8 @@ def application(review: Review, token: str, port: int) -> flask.Flask:
         return {"error": str(explained(error) or error)}, 503 if isinstance(error, OSError) else 400
 
     def number_of(name: str) -> int:
-        return review.candidates.index[name] if name in review.candidates.index else abort(404)
+        ids = review.map.placer.ids
+        return int(ids.get_loc(name)) if name in ids else abort(404)
 
     @page.get("/")
     def index() -> flask.Response:
@@ -80,6 +81,10 @@ def application(review: Review, token: str, port: int) -> flask.Flask:
     @page.get("/status")
     def status() -> dict[str, Any]:
         return views.status(review)
+
+    @page.get("/stamp")
+    def stamp() -> dict[str, str]:
+        return {"stamp": review.stamp}
 
     @page.get("/screen/<any(teach, check):purpose>")
     def screen(purpose: Purpose) -> list[dict[str, Any]]:

@@ -1,5 +1,7 @@
 """What a map knows of its inputs, so that it can be reviewed and summed without being told again."""
 
+from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Self
 
@@ -7,6 +9,7 @@ from pydantic import BaseModel
 from rasterio.windows import Window
 
 from pscnn_ray import files
+from pscnn_ray.imagery.mosaic import Mosaic
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.versions import read_versioned, write_versioned
@@ -37,6 +40,7 @@ class About(BaseModel):
     white: float
     warnings: list[str]
     model: str
+    model_checksum: str | None = None
     min_confidence: float
     min_score: float
     crs: str | None
@@ -50,6 +54,27 @@ class About(BaseModel):
     @property
     def sources(self) -> list[Source]:
         return [file.source for file in self.files]
+
+    @cached_property
+    def mosaic(self) -> Mosaic:
+        return Mosaic(self.sources)
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some of the files have a georeference and others have none."""
+        return bool(self.crs) and not all(source.grid.crs for source in self.sources)
+
+    def changed_files(self, sources: Collection[str] | None = None) -> dict[str, str]:
+        """The files behind some sources, or all, that "moved" or "changed" since they were mapped."""
+        mapped = self.files if sources is None else map(self.by_path.__getitem__, sources)
+        then = {path: stamp for file in mapped for path, stamp in file.stamps.items()}
+        with ThreadPoolExecutor(16) as threads:  # Most of a request to S3 is waiting.
+            now = dict(zip(then, threads.map(files.stamp, then), strict=True))
+        return {
+            path: "moved" if stamp == files.MISSING else "changed"
+            for path, stamp in now.items()
+            if stamp != then[path]
+        }
 
     def write(self, stored: Parts) -> None:
         write_versioned(stored.about, self.model_dump(mode="json"))

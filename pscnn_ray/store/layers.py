@@ -1,119 +1,118 @@
-"""Tables with a geometry, as GeoParquet, GeoPackage, GeoJSON or CSV. All are written as streams."""
+"""Tables with a geometry, as GeoParquet, GeoPackage, GeoJSON or CSV."""
 
 import csv
 import json
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyogrio
 import pyproj
-import shapely
+from geopandas import GeoDataFrame
 
 from pscnn_ray import files
 from pscnn_ray.errors import PassingError
-from pscnn_ray.imagery.grid import LON_LAT, moved
+from pscnn_ray.imagery.grid import LON_LAT
 from pscnn_ray.store import tables
 
-ROW_GROUP = 4096
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+# A GeoPackage and our CSV have columns of these names themselves.
+_RESERVED = ("fid", "lon", "lat")
 
 
-class Layer(NamedTuple):
-    name: str
-    schema: pa.Schema
-    """Its `geometry` is WKB."""
-    crs: str | None
-    kind: str = "MultiPolygon"
-    style: str = ""
-    """QML, which QGIS reads from a GeoPackage."""
+def with_own_columns(ours: GeoDataFrame, theirs: pd.DataFrame, first: bool = True) -> GeoDataFrame:
+    """The user's columns before ours, or after them. One whose name is taken gets `given_` before it."""
+    names, taken = [], {*_RESERVED, *ours.columns}
+    for name in theirs.columns:
+        while name.lower() in taken:
+            name = f"given_{name}"
+        taken.add(name.lower())
+        names.append(name)
+    both = ours.join(theirs.set_axis(names, axis="columns"))
+    return both[[*names, *ours.columns]] if first else both
 
-    def write(self, path: str, batches: Iterable[pa.RecordBatch]) -> None:
-        """In the format that the suffix names."""
-        write = {"parquet": self._geoparquet, "csv": self._csv}.get(path.rpartition(".")[2], self._gdal)
-        with files.writing(path) as draft:
-            try:
-                write(draft, batches)
-            except RuntimeError as error:  # GDAL's, as pyogrio raises them.
-                raise PassingError(
-                    f"{path}: can't be written: {error} (check the space on the disk)"
-                ) from None
 
-    def _geoparquet(self, path: str, batches: Iterable[pa.RecordBatch]) -> None:
-        column = {
-            "encoding": "WKB",
-            "geometry_types": [self.kind],
-            "crs": self.crs and pyproj.CRS(self.crs).to_json_dict(),
+def write_layer(
+    path: str, name: str, layer: GeoDataFrame, style: str = "", kind: str = "MultiPolygon"
+) -> None:
+    """In the format that the suffix names. `style` is QML, which QGIS reads from a GeoPackage."""
+    if path.endswith(".parquet"):
+        table = pa.Table.from_pandas(layer.to_wkb(), preserve_index=False)
+        plain = {pa.large_string(): pa.string(), pa.null(): pa.binary()}
+        schema = pa.schema([(field.name, plain.get(field.type, field.type)) for field in table.schema])
+        write_geoparquet(path, [table.cast(schema)], schema, layer.crs, kind)
+        return
+    with files.writing(path) as draft, warnings.catch_warnings(action="ignore"):
+        try:
+            if path.endswith(".csv"):
+                _write_csv(draft, layer)
+            elif path.endswith(".geojson"):
+                layer.to_crs(LON_LAT).to_file(
+                    draft, layer=name, RFC7946="YES", COORDINATE_PRECISION=8, use_arrow=True, index=False
+                )
+            else:
+                _write_geopackage(draft, name, layer, style, kind)
+        except RuntimeError as error:  # GDAL's, as pyogrio raises them.
+            raise PassingError(
+                f"{path}: can't be written: {error} (check the space on the disk)"
+            ) from None
+
+
+def write_geoparquet(
+    path: str, pieces: Iterable[pa.Table], schema: pa.Schema, crs: str | None, kind: str = "MultiPolygon"
+) -> None:
+    """GeoPandas writes neither a piece at a time nor our format's version."""
+    column = {"encoding": "WKB", "geometry_types": [kind], "crs": crs and pyproj.CRS(crs).to_json_dict()}
+    geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
+    schema = schema.with_metadata(tables.schema().metadata | {b"geo": json.dumps(geo)})
+    with (
+        files.writing(path) as draft,
+        pq.ParquetWriter(draft, schema, use_dictionary=["source"]) as writer,
+    ):
+        for piece in filter(len, pieces):
+            writer.write_table(piece)
+
+
+def _write_geopackage(path: str, name: str, layer: GeoDataFrame, style: str, kind: str) -> None:
+    # Older GDAL, as in long-term QGIS releases, warns about GeoPackage 1.4.
+    layer.to_file(
+        path,
+        layer=name,
+        geometry_type=kind,
+        VERSION="1.2",
+        GEOMETRY_NAME="geometry",
+        use_arrow=True,
+        index=False,
+    )
+    if style:
+        row = {
+            **dict.fromkeys(("f_table_catalog", "f_table_schema", "styleSLD", "description"), ""),
+            "f_table_name": name,
+            "f_geometry_column": "geometry",
+            "styleName": name,
+            "styleQML": style,
+            "useAsDefault": True,
         }
-        geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
-        schema = self.schema.with_metadata(tables.schema().metadata | {b"geo": json.dumps(geo)})
-        with pq.ParquetWriter(path, schema, use_dictionary=["source"]) as writer:
-            for batch in batches:
-                writer.write_batch(batch)
+        pyogrio.write_dataframe(pd.DataFrame([row]), path, layer="layer_styles")
 
-    def _gdal(self, path: str, batches: Iterable[pa.RecordBatch]) -> None:
-        import pyogrio  # It loads a second GDAL, which workers have no use for.
 
-        geojson = path.endswith(".geojson")
-        crs = LON_LAT if geojson else self.crs  # GeoJSON allows no other.
-        with warnings.catch_warnings(action="ignore"):
-            pyogrio.write_arrow(
-                pa.RecordBatchReader.from_batches(self.schema, in_crs(batches, self.crs, crs)),
-                path,
-                layer=self.name,
-                driver="GeoJSON" if geojson else "GPKG",
-                geometry_name="geometry",
-                geometry_type=self.kind,
-                crs=crs,
-                # Older GDAL, as in long-term QGIS releases, warns about GeoPackage 1.4.
-                dataset_options={} if geojson else {"VERSION": "1.2"},
-                layer_options={"RFC7946": "YES", "COORDINATE_PRECISION": "8"} if geojson else {},
-            )
-            if self.style and not geojson:
-                style = {
-                    **dict.fromkeys(
-                        ("f_table_catalog", "f_table_schema", "styleSLD", "description"), ""
-                    ),
-                    "f_table_name": self.name,
-                    "f_geometry_column": "geometry",
-                    "styleName": self.name,
-                    "styleQML": self.style,
-                    "useAsDefault": True,
-                }
-                pyogrio.write_arrow(
-                    pa.Table.from_pylist([style]), path, layer="layer_styles", driver="GPKG"
-                )
-
-    def _csv(self, path: str, batches: Iterable[pa.RecordBatch]) -> None:
-        """A point stands for each geometry. Excel reads UTF-8 only after a byte order mark."""
-        names = [name for name in self.schema.names if name != "geometry"]
-        position = ("lon", "lat") if self.crs else ("column", "row")
-        with open(path, "w", encoding="utf-8-sig", newline="") as file:
-            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-            writer.writerow(map(_cell, [*names, *position]))
-            for batch in batches:
-                points = moved(
-                    shapely.point_on_surface(shapely.from_wkb(batch["geometry"])), self.crs, LON_LAT
-                )
-                columns = [batch[name].to_pylist() for name in names]
-                columns += shapely.bounds(points)[:, :2].T.round(7).tolist()
-                writer.writerows(map(_cell, row) for row in zip(*columns, strict=True))
+def _write_csv(path: str, layer: GeoDataFrame) -> None:
+    """A point stands for each geometry. Excel reads UTF-8 only after a byte order mark."""
+    middles = layer.representative_point()
+    position = (middles.to_crs(LON_LAT) if layer.crs else middles).bounds[["minx", "miny"]].round(7)
+    position.columns = ["lon", "lat"] if layer.crs else ["column", "row"]
+    table = pd.concat([layer.drop(columns="geometry"), position], axis="columns").astype(object)
+    table = table.where(table.notna(), None).rename(columns=_cell)
+    with open(path, "w", encoding="utf-8-sig", newline="") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(table.columns)
+        writer.writerows(map(_cell, row) for row in table.itertuples(index=False, name=None))
 
 
 def _cell(value: object) -> object:
     """A spreadsheet would run text that looks like a formula."""
     if isinstance(value, float):
-        return float(f"{value:.12g}") if value == value else None
+        return float(f"{value:.12g}")
     return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA) else value
-
-
-def in_crs(
-    batches: Iterable[pa.RecordBatch], source: str | None, target: str | None
-) -> Iterator[pa.RecordBatch]:
-    for batch in batches:
-        if source != target:
-            shapes = moved(shapely.from_wkb(batch["geometry"]), source, target)
-            at = batch.schema.get_field_index("geometry")
-            batch = batch.set_column(at, "geometry", pa.array(shapely.to_wkb(shapes), pa.binary()))
-        yield batch

@@ -1,16 +1,27 @@
-"""Folders of earlier formats. Version 1 had one recipe for all stages and no record of single files."""
+"""All that is known of earlier formats: models, then maps, then the records of folders.
 
-from collections.abc import Mapping
+Version 1 had one recipe for all stages, no record of single files, and stored only what it kept.
+Version 2 refitted the verifier to all answers at once, and stored no editions of its GeoPackage.
+"""
+
+import io
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 import shapely
 
 from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.config import flatten
+from pscnn_ray.errors import InputError
+from pscnn_ray.imagery.gdal import opened
+from pscnn_ray.imagery.raster import read_as_shown
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.imagery.tiles import Tile
@@ -18,7 +29,7 @@ from pscnn_ray.imagery.windows import area, grown, within
 from pscnn_ray.store import tables
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.stages import PART, Stage, Stages, matching
-from pscnn_ray.store.versions import read_versioned, write_versioned
+from pscnn_ray.store.versions import read_versioned, read_with_version, write_versioned
 
 _DONE_WITH = {
     "classifier": "classifier", "patch_classifier": "classifier", "mining": "mining",
@@ -37,12 +48,189 @@ _SCRATCH = matching(
 )
 
 
-def stage_as_recorded(record: dict[str, Any]) -> Stage:
-    """A stage in a folder's record, without the part of version 2's recipes that is gone."""
-    stage = Stage(**record)
-    if stage.recipe:
-        stage.recipe.pop("use of a verifier", None)
-    return stage
+_GONE = ("review_below", "min_support", "shadow_below", "review", "review_steps")
+STAND_IN_VERIFIER = str(Path(__file__).with_name("verifier.safetensors"))
+"""It takes the place of the second opinion that version 1's models had."""
+
+
+def read_card(path: str) -> dict[str, Any]:
+    """What a `model.json` holds. A model's files are never changed."""
+    version, fields = read_with_version(path)
+    return _card_of_version_1(fields) if version == 1 else fields
+
+
+def _card_of_version_1(card: dict[str, Any]) -> dict[str, Any]:
+    """One that had a fine-tuned DINOv2 for its doubtful arrays gets the ready verifier in its place."""
+    verifies = bool(card.get("review"))
+    checksums = {
+        name: known
+        for name, known in card.get("checksums", {}).items()
+        if not name.startswith("opinion")
+    }
+    added = {"features": "dinov2"} if verifies else {"min_score": 0}
+    return added | _without_gone(card) | {"checksums": checksums}
+
+
+def _digest_in_version_1(card: dict[str, Any]) -> str:
+    """As that version's maps knew their model."""
+
+    def spelled(name: str, fields: dict[str, Any]) -> str:
+        def value(key: str, given: Any) -> str:
+            if key == "review" and given:
+                return spelled("ReviewCard", given)
+            is_float = isinstance(given, int) and key not in ("width", "patches")
+            return repr(float(given) if is_float else tuple(given) if key == "precisions" else given)
+
+        return f"{name}({', '.join(f'{key}={value(key, given)}' for key, given in fields.items())})"
+
+    return files.digest([spelled("Card", card).encode()])
+
+
+def read_run(path: str) -> dict[str, Any]:
+    """What a `run.json` holds."""
+    version, saved = read_with_version(path)
+    return saved | {"settings": _settings_of_version_1(saved["settings"])} if version == 1 else saved
+
+
+def _settings_of_version_1(settings: dict[str, Any]) -> dict[str, Any]:
+    sections = {name: _without_gone(settings[name]) for name in ("opinion", "mapping")}
+    return settings | sections | {"start": "scratch"}
+
+
+def _without_gone(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if key not in _GONE}
+
+
+def proposal_as_stored(state: dict[str, Any]) -> dict[str, Any]:
+    """Its ResNet ended one residual block sooner. A block of zeros passes on what it is given."""
+    last, added = "stages.layer2.0.", "stages.layer2.1."
+    if f"{last}downsample.0.weight" not in state or f"{added}conv1.weight" in state:
+        return state
+    zeros = {
+        added + key.removeprefix(last).replace("2", number): value * 0 + key.endswith("running_var")
+        for key, value in state.items()
+        if key.startswith((f"{last}conv2.", f"{last}bn2."))
+        for number in "12"
+    }
+    return state | zeros
+
+
+def dinov2_key(key: str) -> str:
+    """Version 1 named DINOv2's weights after layers of its own. Now they have timm's names."""
+    names = {
+        "summary": "cls_token", "positions": "pos_embed", "embed": "patch_embed.proj",
+        "ask": "attn.qkv", "mix": "attn.proj", "widen": "mlp.fc1", "narrow": "mlp.fc2",
+    }  # fmt: skip
+    if not key.startswith("encoder.") or key.startswith(("encoder.vit.", "encoder.normalise.")):
+        return key
+    return ".".join(["encoder.vit", *(names.get(word, word) for word in key.split(".")[1:])])
+
+
+def has_candidates(stored: Parts) -> bool:
+    """A map of version 1 has only its installations, so it can't be corrected or get another cut."""
+    return bool(stored.paths("blocks"))
+
+
+def require_candidates(stored: Parts) -> None:
+    if not has_candidates(stored):
+        raise InputError(
+            f"{stored.out}: was made before maps kept their candidates "
+            "(map its imagery into a new --out)"
+        )
+
+
+def require_stages(folder: str, stages: Stages) -> None:
+    if not stages:
+        raise InputError(
+            f"{folder}: was made before maps kept their candidates (to review it, map into a new "
+            "--out; for all else, run the same `pscnn map` again, which upgrades it in seconds)"
+        )
+
+
+def thumbnails_not_stored(
+    stored: Parts, sources: Iterable[Source], side: int
+) -> Iterator[tuple[Source, Array]]:
+    """Version 1 kept no thumbnails, so they are read from the imagery, if that is there."""
+    for source in () if has_candidates(stored) else sources:
+        window = source.grid.window
+        with suppress(InputError), opened(source.path) as dataset:
+            yield (
+                source,
+                read_as_shown(dataset, source, window, 1 + max(window.width, window.height) // side)[0],
+            )
+
+
+def installations_without_an_edition(folder: str) -> list[Any]:
+    """What a map's GeoPackages held when they were written, as GeoDataFrames from the GeoParquet."""
+    import geopandas  # Slow to import, and the workers that read models have no use for it.
+
+    paths = (f"{folder}/installations{end}.parquet" for end in ("", "_in_pixels"))
+    return [geopandas.read_parquet(io.BytesIO(files.read(path))) for path in paths if files.exists(path)]
+
+
+def _taught_by_version_2(folder: str) -> pa.Table | None:
+    """Each candidate's `id`, and whether that version `kept` it at its `min_score`."""
+    if files.exists(path := f"{folder}/samples/taught.parquet"):
+        return tables.load(path)
+    paths = [
+        path for end in ("", "_in_pixels") if files.exists(path := f"{folder}/candidates{end}.parquet")
+    ]
+    if not paths or not files.exists(f"{folder}/summary.json"):
+        return None
+    version, summary = read_with_version(f"{folder}/summary.json")
+    if version != 2 or not any(summary.get("answers", {}).get(answer) for answer in ("yes", "no")):
+        return None
+    table = pa.concat_tables(
+        tables.load(path, ["id", "kept"]).replace_schema_metadata() for path in paths
+    )
+    return table.append_column("min_score", pa.array(np.full(len(table), summary["min_score"])))
+
+
+def keep_teaching(folder: str) -> None:
+    """Call it before a map's tables are replaced."""
+    path = f"{folder}/samples/taught.parquet"
+    if not files.exists(path) and (taught := _taught_by_version_2(folder)):
+        tables.store(path, taught)
+
+
+def kept_before_teaching(
+    folder: str, candidates: Any, passes: Any, min_score: float
+) -> tuple[Array, int]:
+    """Which candidates teaching starts from, and up to which format that has followed the answers.
+
+    `candidates` is their table, and `passes` says which pass the model's cuts. A map that was reviewed
+    with version 2 goes on from what that kept, so that an upgrade changes no total.
+    """
+    taught = _taught_by_version_2(folder)
+    if taught and taught["min_score"][0].as_py() == min_score:
+        kept = taught.to_pandas().set_index("id")["kept"].reindex(candidates["id"])
+        if len(taught) == len(kept) and kept.notna().all():
+            return kept.to_numpy(bool), 2
+    return (passes | candidates["score"].isna()).to_numpy(bool), 0  # Version 1 had no scores.
+
+
+def recorded_as_it_is(ledger: str) -> tuple[str | None, Stages]:
+    """The command that a folder's record names, and its stages. Version 1 recorded none."""
+    version, marker = read_with_version(ledger) if files.exists(ledger) else (0, {})
+    if version == 1:
+        return (marker["recipe"] or {}).get("command"), {}
+    stages = {name: Stage(**record) for name, record in marker.get("stages", {}).items()}
+    for stage in stages.values():
+        (stage.recipe or {}).pop("use of a verifier", None)  # A part of version 2's recipes.
+    return marker.get("command"), stages
+
+
+def read_ledger(
+    ledger: str, plan: Stages, former: "FormerRecipe"
+) -> tuple[str, Stages, Callable[[], None] | None]:
+    """A folder's command and stages as of today, and what must be called before they are relied on."""
+    version, marker = read_with_version(ledger) if files.exists(ledger) else (0, {})
+    if version == 1:
+        folder = ledger.rpartition("/")[0]
+        command, records = former.records(folder, marker, plan)
+        return command, records, partial(former.upgrade, folder, records)
+    named, records = recorded_as_it_is(ledger)
+    return named or former.command, records, None
 
 
 def probabilities_as_stored(stored: bytes, block: Tile, resolution_m: float) -> Array:
@@ -56,7 +244,7 @@ def probabilities_as_stored(stored: bytes, block: Tile, resolution_m: float) -> 
 
 
 @dataclass(frozen=True)
-class Version1:
+class FormerRecipe:
     """A command as version 1 would have recorded it, which tells whether an old folder is its own."""
 
     command: str
@@ -64,7 +252,10 @@ class Version1:
     sources: Mapping[str, Source] = field(default_factory=dict)
 
     @classmethod
-    def of_map(cls, command: str, survey: Survey, model: str) -> Self:
+    def of_map(cls, command: str, survey: Survey, card: str | None) -> Self:
+        """`card` is the path of a `model.json`. Give none for `compare`, which was another table."""
+        version, fields = read_with_version(card) if card else (0, {})
+        model = _digest_in_version_1(fields) if version == 1 else ""
         imagery = files.digest([*survey.stamps.items(), *survey.sources])
         # It never noticed a change of a VRT's sources, so its map of one can't be trusted.
         if survey.boundary or any(path.lower().endswith(".vrt") for path in survey.stamps):

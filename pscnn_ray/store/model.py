@@ -9,8 +9,7 @@ from pydantic import Field, PositiveFloat, ValidationError
 from pscnn_ray import files
 from pscnn_ray.config import Architecture, Backbone, Config, MappingSettings, Share
 from pscnn_ray.errors import InputError
-from pscnn_ray.store.old_models import card_of_version_1, digest_in_version_1
-from pscnn_ray.store.versions import read_with_version
+from pscnn_ray.store.migrations import read_card
 
 UNET, PROPOSAL, ENCODER = "mapper", "screen", "dinov2"
 """What each network's files are called."""
@@ -19,8 +18,6 @@ MODELS = ("model", "model_before_correction")
 """A run's two: the paper's PS-CNNLC and PS-CNN."""
 READY = "ready"
 """Stands for the folder in this package, which each machine has somewhere else."""
-VERIFIER_OF_VERSION_1 = str(Path(__file__).with_name(VERIFIER))
-"""It stands in for the second opinion of that format's models."""
 DINOV2, DINOV2_REVISION = "facebook/dinov2-small", "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 Features = Literal["colours", "unet", "dinov2"]
 
@@ -71,16 +68,16 @@ def located(folder: str) -> str:
 
 
 def read_model(path: files.PathLike) -> tuple[str, Card, str]:
-    """The model folder that `path` is or holds, its card, and its digest if it is of version 1."""
+    """The model folder that `path` is or holds, its card, and the checksum of its `model.json`."""
     given = READY if path == READY else files.resolve(path)
     folder = next(
         (f for f in (given, f"{given}/model") if files.exists(f"{located(f)}/model.json")), None
     )
     if folder is None:
         raise InputError(f"{given}: holds no model (give the --out of a `pscnn train` that finished)")
-    version, fields = read_with_version(f"{located(folder)}/model.json")
+    fields = read_card(f"{located(folder)}/model.json")
     try:
-        card = Card.model_validate(card_of_version_1(fields) if version == 1 else fields)
+        card = Card.model_validate(fields)
     except ValidationError as error:
         problem = error.errors()[0]
         raise InputError(
@@ -92,4 +89,4 @@ def read_model(path: files.PathLike) -> tuple[str, Card, str]:
             files.read(file)
         ) != expected:
             raise InputError(f"{file}: is damaged (copy the model again)")
-    return folder, card, digest_in_version_1(fields) if version == 1 else ""
+    return folder, card, checksum(files.read(f"{located(folder)}/model.json"))

@@ -6,6 +6,7 @@
 import json
 import os
 import shlex
+import shutil
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -14,12 +15,14 @@ from pscnn_ray import files
 from pscnn_ray.errors import InputError, counted
 from pscnn_ray.imagery.paths import OUTPUT_MARKER, SET_ASIDE
 from pscnn_ray.store.lock import locked
-from pscnn_ray.store.migrations import Version1, stage_as_recorded
+from pscnn_ray.store.migrations import FormerRecipe, read_ledger, recorded_as_it_is
 from pscnn_ray.store.stages import Recipe, Stage, Stages, matching
-from pscnn_ray.store.versions import read_with_version, write_versioned
+from pscnn_ray.store.versions import write_versioned
 
 KNOWN_BY_STAMP = ("labels", "imagery")
 """Parts of a recipe that know images by path, size and time."""
+DRAFTS = ".next"
+"""Where files wait until all that they replace can go at once."""
 
 
 class Output:
@@ -43,7 +46,92 @@ class Output:
 
     def done(self, name: str) -> bool:
         record = self.records.get(name)
-        return record is not None and record.written is not None and name not in self.incomplete
+        if record is None or record.written is None or name in self.incomplete:
+            return False
+        return name not in self.plan or record.recipe == self.plan[name].recipe
+
+    def depend(self, name: str, inputs: Recipe) -> None:
+        """Add to a swapped stage's recipe what was not known when the folder was opened."""
+        stage = self.plan[name]
+        self.plan[name] = stage.model_copy(update={"recipe": (stage.recipe or {}) | inputs})
+
+    def note(self, name: str, fingerprints: dict[str, str]) -> None:
+        """They are recorded with the stage when it is done."""
+        self.plan[name] = self.plan[name].model_copy(update={"fingerprints": fingerprints})
+
+    def outdate(self, names: Collection[str]) -> None:
+        """These stages are to be made again. The files of those that are swapped in stay until then."""
+        swapped = [name for name in names if name in self.records and self._is_swapped(name)]
+        self._forget_recipes(swapped)
+        self.discard([name for name in names if name not in swapped])
+
+    def _is_swapped(self, name: str) -> bool:
+        return name in self.plan and self.plan[name].swapped and self.records[name].written is not None
+
+    def _forget_recipes(self, names: Collection[str]) -> None:
+        if names:
+            self.records |= {
+                name: self.records[name].model_copy(update={"recipe": None}) for name in names
+            }
+            self._save()
+
+    def intact_files(self, name: str) -> set[str]:
+        """The files that are still there of a stage that ran to its end, whatever its recipe was."""
+        record = self.records.get(name)
+        if record is None or record.recipe is None:
+            return set()
+        return self._present([record]).intersection(record.written or ())
+
+    @contextmanager
+    def replacing(self, name: str, unchanged: Collection[str] = ()) -> Iterator[str]:
+        """Yields the folder to write a stage's files in. The old ones go only if the body ends well.
+
+        `unchanged` files stay as they are. The others are moved in, in the order of the stage's `files`.
+        """
+        if name not in self.records or not self._is_swapped(name):
+            self.discard([name])
+            with self.making(name):
+                yield self.folder
+            return
+        stage, before = self.plan[name], self.records[name].written or {}
+        drafts = f"{self.folder}/{DRAFTS}/{name}"
+        self._require_replaceable(name, before)
+        files.remove(files.walk(drafts))
+        try:
+            yield drafts
+            sums = files.checksums([f"{drafts}/{file}" for file in stage.files])
+            new = {path[len(drafts) + 1 :]: known for path, known in sums.items()}
+            old = {file: before[file] for file in before.keys() - set(unchanged)}
+            self._require_replaceable(name, old)
+            # From here on a kill leaves whole files of both kinds, and a record that owns them all.
+            self.records[name] = Stage(recipe=None, written=new | before)
+            self._save()
+            self._set_aside([file for file, now in self._checksums(old).items() if now != old[file]])
+            for file in new:
+                files.move(f"{drafts}/{file}", f"{self.folder}/{file}")
+            self._remove(list(old.keys() - new.keys()))
+            written = {file: before[file] for file in unchanged} | new
+            self.records[name] = self.plan[name].model_copy(update={"files": [], "written": written})
+            self.incomplete.discard(name)
+            self._save()
+        finally:
+            files.remove(files.walk(drafts))
+            if not files.is_remote(drafts):
+                shutil.rmtree(drafts, ignore_errors=True)
+                with suppress(OSError):  # It goes only if it is empty.
+                    os.removedirs(os.path.dirname(drafts))
+
+    def _require_replaceable(self, name: str, doomed: Collection[str]) -> None:
+        present = self._present([self.plan[name], self.records[name]])
+        self._require_room([name], present)
+        self._require_closed(doomed, present)
+
+    def _require_closed(self, doomed: Collection[str], present: set[str]) -> None:
+        self._require_no_input(doomed)
+        if busy := next((file for file in doomed if f"{file}-wal" in present), None):
+            raise InputError(
+                f"{self.folder}/{busy}: is being edited in another program (close it there)"
+            )
 
     @contextmanager
     def making(self, name: str) -> Iterator[None]:
@@ -53,13 +141,14 @@ class Output:
         finished = [n for n, record in self.records.items() if record.written is not None]
         outdated = [n for n in (name, *outdated) if n in finished and not self.plan[n].costly]
         self._require_room([name], self._present([stage]))
-        self.discard(outdated)
+        self.outdate(outdated)
         self.records[name] = stage
         self._save()
         yield
         own, is_scratch = list(filter(stage.claims(), self._present([stage]))), matching(stage.scratch)
         written = self._checksums([file for file in own if not is_scratch(file)])
-        self.records[name] = stage.model_copy(update={"files": [], "patterns": [], "written": written})
+        done = {"files": [], "patterns": [], "written": written}
+        self.records[name] = self.plan[name].model_copy(update=done)
         self._save()
         self._remove(list(filter(is_scratch, own)))
 
@@ -70,16 +159,9 @@ class Output:
             return
         present = self._present(records.values())
         doomed = [file for record in records.values() for file in filter(record.claims(), present)]
-        self._require_no_input(doomed)
-        if busy := next((file for file in doomed if f"{file}-wal" in present), None):
-            raise InputError(
-                f"{self.folder}/{busy}: is being edited in another program (close it there)"
-            )
+        self._require_closed(doomed, present)
         # First forget the recipes, so that a kill from here on can't leave half a result valid.
-        self.records |= {
-            name: record.model_copy(update={"recipe": None}) for name, record in records.items()
-        }
-        self._save()
+        self._forget_recipes(records)
         written = {file: known for r in records.values() for file, known in (r.written or {}).items()}
         self._set_aside([file for file, now in self._checksums(written).items() if now != written[file]])
         self._remove(doomed)
@@ -88,23 +170,17 @@ class Output:
         self._save()
 
     @contextmanager
-    def held(self, overwrite: bool = False, version_1: Version1 | None = None) -> Iterator[None]:
+    def held(self, overwrite: bool = False, former: FormerRecipe | None = None) -> Iterator[None]:
         """Without the stages that were made otherwise. A refusal leaves the folder as it was."""
         with locked(self.folder):
-            self.open(overwrite, version_1)
+            self.open(overwrite, former)
             yield
 
-    def open(self, overwrite: bool = False, version_1: Version1 | None = None) -> None:
+    def open(self, overwrite: bool = False, former: FormerRecipe | None = None) -> None:
         """As `held`, for a folder that is locked already."""
-        version, marker = read_with_version(self.ledger) if files.exists(self.ledger) else (None, {})
-        version_1 = version_1 or Version1(self.command, {})
-        if version == 1:
-            command, self.records = version_1.records(self.folder, marker, self.plan)
-        else:
-            command = marker.get("command", self.command)
-            self.records = {
-                name: stage_as_recorded(record) for name, record in marker.get("stages", {}).items()
-            }
+        command, self.records, upgrade = read_ledger(
+            self.ledger, self.plan, former or FormerRecipe(self.command, {})
+        )
         if command == "train" != self.command and self.records:
             raise InputError(f"{self.folder}: holds a training run (choose another --out)")
 
@@ -141,11 +217,14 @@ class Output:
             ):
                 other = self.plan[name].recipe if command == self.command and name in self.plan else None
                 raise InputError(f"{self.folder}: {_difference(command, record.recipe, other)}")
-        if version == 1:
-            version_1.upgrade(self.folder, self.records)
+        if upgrade:
+            upgrade()
             self._save()
         files.sweep(self.folder)
-        self.discard(stale)
+        staying = [name for name in stale if command == self.command and self._is_swapped(name)]
+        self.discard([name for name in stale if name not in staying])
+        if overwrite and lost:  # They may have been made from what is lost, under the same recipe.
+            self._forget_recipes(staying)
 
     def _require_room(self, names: Iterable[str], present: set[str]) -> None:
         wanted = [file for name in names for file in filter(self.plan[name].claims(), present)]
@@ -200,13 +279,8 @@ class Output:
 
 
 def recorded(folder: str, ledger: str = OUTPUT_MARKER) -> tuple[str | None, Stages]:
-    """The command that wrote a folder, and its stages. Format version 1 recorded no stages."""
-    version, marker = read_with_version(path) if files.exists(path := f"{folder}/{ledger}") else (0, {})
-    if version == 1:
-        return (marker["recipe"] or {}).get("command"), {}
-    return marker.get("command"), {
-        name: stage_as_recorded(record) for name, record in marker.get("stages", {}).items()
-    }
+    """The command that wrote a folder, and the stages that it recorded."""
+    return recorded_as_it_is(f"{folder}/{ledger}")
 
 
 def _real(path: str) -> str:

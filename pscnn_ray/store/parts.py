@@ -4,9 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from pscnn_ray import files
+from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.store import tables
 from pscnn_ray.store.tables import Row
@@ -76,9 +78,12 @@ class Parts:
         return f"{self.out}/parts/options.json"
 
     @property
-    def estimate(self) -> str:
-        """Each candidate's part in the estimate, from which any district's follows."""
-        return f"{self.out}/parts/estimate.parquet"
+    def matches(self) -> str:
+        """Which of this map's files each correction from other files was found to be about."""
+        return f"{self.out}/parts/matches.json"
+
+    def sample(self, name: str) -> str:
+        return f"{self.out}/samples/{name}.parquet"
 
     def paths(self, table: str) -> list[str]:
         return tables.parts(f"{self.out}/parts/{table}")
@@ -103,6 +108,12 @@ class Parts:
             [schema.empty_table().select(columns or schema.names)]
             + [tables.load(path, columns or None) for path in self.paths(table)]
         )
+
+    def features(self, part: int) -> Array:
+        """Those of a part's candidates, shaped (candidates, features)."""
+        cells = tables.load(self.path("candidates", part), ["features"])["features"].fill_null(b"")
+        values = np.frombuffer(b"".join(cells.to_pylist()), np.float16)
+        return values.reshape(len(cells), len(values) // max(1, len(cells)))
 
     def without(self, table: str, parts: Sequence[Part]) -> list[Part]:
         """The parts that have not written that table."""

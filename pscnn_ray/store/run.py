@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from pscnn_ray import files
+from pscnn_ray import __version__, files
 from pscnn_ray.config import Config
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.tiles import Tiling
-from pscnn_ray.store.old_models import settings_of_version_1
-from pscnn_ray.store.versions import read_versioned, read_with_version, write_versioned
+from pscnn_ray.store.migrations import read_run
+from pscnn_ray.store.versions import read_versioned, write_versioned
 
 LABELLED_TILES = "labelled_tiles.parquet"
 LAYER_MAPS = "classifier/maps.parquet"
@@ -33,18 +33,18 @@ class Run:
     def __truediv__(self, name: str) -> str:
         return f"{self.folder}/{name}"
 
-    def save(self) -> None:
+    def save(self, model_checksum: str | None = None) -> None:
         content = {"settings": self.config.model_dump(), "tile_side": self.tiling.side, "gsd": self.gsd}
-        write_versioned(self / "run.json", content)
+        write_versioned(
+            self / "run.json", content | {"pscnn_version": __version__, "model_checksum": model_checksum}
+        )
 
     @classmethod
     def open(cls, folder: str) -> Self:
         if not files.exists(f"{folder}/run.json"):
             raise InputError(f"{folder}: is not a run (give the --out of `pscnn train`)")
-        version, saved = read_with_version(f"{folder}/run.json")
-        config = Config.model_validate(
-            settings_of_version_1(saved["settings"]) if version == 1 else saved["settings"]
-        )
+        saved = read_run(f"{folder}/run.json")
+        config = Config.model_validate(saved["settings"])
         return cls(folder, config, Tiling(config.resolution_m, saved["tile_side"]), saved["gsd"])
 
     def initial(self, name: str) -> str:

@@ -23,6 +23,10 @@ class Stage(BaseModel):
     """Globs of what it needs only until it is done."""
     costly: bool = False
     """Only `--overwrite` discards it."""
+    swapped: bool = False
+    """Its files stay, even when they are out of date, until new ones are complete."""
+    fingerprints: dict[str, str] = {}
+    """Names for what its files hold, such as a digest of each mask's content."""
     written: dict[str, str | None] | None = None
     """Once it is done, each file's checksum. `None` for a file that may have been edited since."""
 

@@ -5,7 +5,7 @@ from typing import Any
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write_versioned(path: str, content: dict[str, Any]) -> None:

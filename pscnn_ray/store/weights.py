@@ -17,8 +17,8 @@ from pscnn_ray.config import Backbone
 from pscnn_ray.errors import InputError
 from pscnn_ray.networks.patch_classifier import PatchClassifier
 from pscnn_ray.networks.proposal import ProposalNetwork
+from pscnn_ray.store.migrations import dinov2_key, proposal_as_stored
 from pscnn_ray.store.model import DINOV2, DINOV2_REVISION, files_of
-from pscnn_ray.store.old_models import dinov2_key, proposal_of_version_2
 
 _FILES = ("model.safetensors", "pytorch_model.bin")
 REVISIONS = {DINOV2: DINOV2_REVISION}
@@ -103,7 +103,7 @@ def read_patch_classifier(path: str, patches: int) -> PatchClassifier:
 
 def read_proposal_network(path: str, backbone: Backbone) -> ProposalNetwork:
     network = ProposalNetwork(backbone)
-    _load(network, proposal_of_version_2(read(path)), path)
+    _load(network, proposal_as_stored(read(path)), path)
     return network
 
 

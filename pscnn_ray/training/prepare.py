@@ -14,6 +14,7 @@ from pscnn_ray.store import tables
 from pscnn_ray.store.model import UNET
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.run import LABELLED_TILES, Run
+from pscnn_ray.store.versions import read_versioned
 
 MIN_TILE_PIXELS = 32
 
@@ -23,6 +24,13 @@ def new_run(out: str, config: Config, labelled: Sequence[Labelled]) -> Run:
     side = round_up(0.98 * max(row.tile.side_m for row in labelled) / config.resolution_m)
     gsd = statistics.median(max(row.tile.source.pixel_m) for row in labelled)
     return Run(out, config, Tiling(config.resolution_m, max(side, MIN_TILE_PIXELS)), gsd)
+
+
+def name_the_model(output: Output, run: Run, model: Model) -> None:
+    """`run.json` is written before there is a model, with a blank for its checksum."""
+    if read_versioned(run / "run.json").get("model_checksum", model.checksum) != model.checksum:
+        with output.making("settings"):
+            run.save(model.checksum)
 
 
 def prepare(

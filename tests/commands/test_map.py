@@ -226,7 +226,7 @@ def test_no_georeference_gives_pixel_coordinates_and_says_so(model, tmp_path, ca
     images.append(save(tmp_path / "c.tif", PIXELS))
     mixed = map_images(images, model=model, out=tmp_path / "mixed", formats=["geojson"])
     assert [path.name for path in tmp_path.glob("mixed/*.geojson")] == ["installations.geojson"]
-    assert (mixed["installations"], mixed["in_pixels"]["installations"]) == (2, 4)
+    assert (mixed["installations"], mixed["in_pixels"]["installations"]) == (6, 4)
     assert len(rows(tmp_path / "mixed/installations_in_pixels.parquet")) == 4
 
 
@@ -275,7 +275,7 @@ def test_evaluate_scores_the_masks_that_it_wrote(model, tmp_path):
     assert (whole["iou"], whole["area_bias"], whole["array_precision"]) == pytest.approx(
         (360 / 560, 200 / 360, 0.5)
     )
-    assert json.loads((tmp_path / "out/metrics.json").read_text()) == metrics | {"format_version": 2}
+    assert json.loads((tmp_path / "out/metrics.json").read_text()) == metrics | {"format_version": 3}
 
 
 def test_a_loaded_model_predicts_on_an_array(model):

@@ -100,7 +100,7 @@ def test_layers_rings_and_names_as_people_have_them(city, tmp_path):
     layer(path, [bow.centroid], options={"layer": "offices"})
     totals(city.out, by=path)
     first, second = sheet(city.out / "districts.csv")
-    assert (first["given_area_m2"], first["given_LAT"], second["installations"]) == ("7.0", "x", "0")
+    assert (first["given_area_m2"], first["given_LAT"], second["installations"]) == ("7.0", "x", "")
     assert 24 <= int(first["installations"]) <= 36
     layer(path, [shapely.box(0, 0, 9, 9)], options={"layer": "afar"})
     for name, words in (

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import re
 import shlex
@@ -11,7 +12,7 @@ import torch
 from rasterio.transform import Affine
 from torchvision.models import vgg
 
-from pscnn_ray import Config, InputError, compare, evaluate, load_model
+from pscnn_ray import Config, InputError, __version__, compare, evaluate, load_model
 from pscnn_ray.config import describe
 from pscnn_ray.imagery.town import draw_town
 from pscnn_ray.store import tables
@@ -22,6 +23,12 @@ from tests.support import BRIEF, MINIMAL, NORTH_UP, UTM, pscnn, rows, save, sett
 
 def findings(run, stage):
     return json.loads((run / f"stages/{stage}.json").read_text())
+
+
+def test_a_run_names_the_package_and_its_model(run):
+    saved = json.loads((run / "run.json").read_text())
+    checksum = hashlib.sha256((run / "model/model.json").read_bytes()).hexdigest()
+    assert (saved["pscnn_version"], saved["model_checksum"]) == (__version__, checksum)
 
 
 def test_a_run_keeps_its_tables_and_says_what_it_found(run):

@@ -5,19 +5,21 @@ import signal
 import subprocess
 from contextlib import ExitStack
 
+import geopandas
 import pytest
 import urllib3
 from playwright.sync_api import expect
 
-from pscnn_ray import map_images
-from pscnn_ray.labels.verdicts import Verdicts
+from pscnn_ray import map_images, totals
+from pscnn_ray.inventory.log import Log
 from tests.support import command, read_json, rows, save
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
 
 @pytest.fixture
-def serve():
+def serve(request):
+    page = request.getfixturevalue("page") if "page" in request.fixturenames else None
     with ExitStack() as stack:
 
         def start(folder):
@@ -32,6 +34,8 @@ def serve():
             return server, re.search(r"http://\S+", server.stdout.readline())[0]
 
         yield start
+        for tab in page.context.pages if page else ():
+            tab.goto("about:blank")  # An open page asks its server for changes.
 
 
 def enter(page, link):
@@ -47,7 +51,7 @@ def shown(page):
 
 
 def standing(folder):
-    return {verdict.id: verdict.answer for verdict in Verdicts(str(folder)).read()}
+    return {verdict.id: verdict.answer for verdict in Log(str(folder)).read()}
 
 
 def test_teach_and_check_by_keyboard(page, serve, city):
@@ -118,6 +122,7 @@ def test_by_mouse_through_a_second_tab_a_reload_and_a_killed_server(page, serve,
     enter(page, link)
     expect(page.locator("#advice")).to_contain_text("25 of 60 answered")
     page.wait_for_load_state("networkidle")
+    page.goto("about:blank")
     server.send_signal(signal.SIGINT)
     assert server.wait(60) == 0
     assert read_json(city.out / "summary.json")["answers"]["no"] == 24
@@ -145,6 +150,20 @@ def test_the_map(page, serve, city):
     scale = page.inner_text(".leaflet-control-scale")
     page.keyboard.press("Equal")
     expect(page.locator(".leaflet-control-scale")).not_to_have_text(scale)
+
+
+def test_an_open_page_follows_other_commands_and_shows_a_drawn_outline(page, serve, city):
+    enter(page, serve(city.out)[1] + "#map")
+    expect(page.locator("#totals")).to_contain_text("241 kWp")
+    totals(city.out, kwp_per_m2=0.34)
+    expect(page.locator("#totals")).to_contain_text("483 kWp", timeout=30_000)
+    expect(page.locator("#save")).to_have_text("Saved")
+    frame = geopandas.read_file(city.out / "installations.gpkg")
+    frame.loc[0, "geometry"] = frame.geometry[0].buffer(3)
+    frame[:-2].to_file(city.out / "installations.gpkg", layer="installations")
+    expect(page.locator("#totals")).to_contain_text("58 installations", timeout=30_000)
+    expect(page.locator("#save")).to_have_text("Save")
+    expect(page.locator("#map path[fill-opacity='0.3']:not([stroke-dasharray])")).to_have_count(1)
 
 
 def test_images_with_no_place_get_no_map_and_names_stay_text(page, serve, city, model, tmp_path):

@@ -8,8 +8,8 @@ import shapely
 from pyproj import Transformer
 
 from pscnn_ray import InputError, map_images, open_review
-from pscnn_ray.labels.verdicts import Verdicts
-from pscnn_ray.review.labels import tiles_of_answers
+from pscnn_ray.inventory.log import Log
+from pscnn_ray.review.labels import tiles_of_corrections
 from tests.support import (
     MINIMAL,
     NORTH_UP,
@@ -127,7 +127,7 @@ def test_the_log_survives_a_torn_row_and_a_spreadsheet(city):
     path.write_bytes(path.read_bytes()[:-30])
     review.answer({third: "unsure"})
     expected = [(first, "yes"), (first, "no"), (third, "unsure")]
-    assert [verdict[1:3] for verdict in Verdicts(str(city.out)).read()] == expected
+    assert [verdict[:2] for verdict in Log(str(city.out)).read()] == expected
 
     header, *lines = csv.reader(path.open())
     with path.open("w", encoding="utf-8-sig", newline="") as file:
@@ -135,10 +135,10 @@ def test_the_log_survives_a_torn_row_and_a_spreadsheet(city):
             [*row[::-1], "ä"] for row in [header, *lines[::-1]] if len(row) == len(header)
         )
     review.answer({second: "no"})
-    assert [verdict[1:3] for verdict in Verdicts(str(city.out)).read()] == [*expected, (second, "no")]
+    assert [verdict[:2] for verdict in Log(str(city.out)).read()] == [*expected, (second, "no")]
     path.write_text(path.read_text().replace("degrees", "metres"))
     with pytest.raises(InputError, match=r"row \d: is damaged"):
-        Verdicts(str(city.out)).read()
+        Log(str(city.out)).read()
 
 
 def test_what_cannot_be_reviewed_says_what_to_do(city, model, tmp_path):
@@ -176,7 +176,7 @@ def test_a_no_beside_an_array_is_no_tile_without_panels(model, tmp_path):
     ids = [row["id"] for row in rows(tmp_path / "out/candidates.parquet")]
     review.answer(dict(zip(ids, ("yes", "no", "no"), strict=True)))
     review.mark_missed(*lon_lat(380, 60))
-    tiles = tiles_of_answers(review.map, 19.2)
+    tiles = tiles_of_corrections(review.inventory, 19.2)
     assert [(row.tile.window.col_off + 32, row.label) for row in tiles] == [
         (46, True),
         (246, False),

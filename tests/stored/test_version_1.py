@@ -18,7 +18,7 @@ import torch
 from pscnn_ray import InputError, load_model, map_images, totals
 from pscnn_ray.networks.devices import Batched
 from pscnn_ray.networks.onnx import OnnxNetwork
-from pscnn_ray.store.model import VERIFIER_OF_VERSION_1
+from pscnn_ray.store.migrations import STAND_IN_VERIFIER
 from pscnn_ray.store.networks import load_patch_classifier
 from pscnn_ray.store.run import Run
 from tests.support import pscnn, rows, snapshot
@@ -66,7 +66,7 @@ def no_network():
 @pytest.mark.parametrize("precision", ["int8", "float32"])
 def test_a_model_proposes_what_it_did_gains_a_verifier_and_stays_as_it_is(precision):
     model, before = load_model("run"), snapshot("run")
-    assert model.verifier == VERIFIER_OF_VERSION_1
+    assert model.verifier == STAND_IN_VERIFIER
     assert model.card.screen_cut is not None
     map_images("town/images", model="run", out="new", precision=precision)
     then, now = (
@@ -107,7 +107,7 @@ def test_scores_are_made_again_from_the_stored_masks():
     before, masks = read(f"{out}/metrics.json"), snapshot(out, "**/*.tif")
     with no_network():
         run(command)
-    assert read(f"{out}/metrics.json") == before | {"format_version": 2}
+    assert read(f"{out}/metrics.json") == before | {"format_version": 3}
     assert snapshot(out, "**/*.tif") == masks
 
 
@@ -146,7 +146,7 @@ def test_a_run_gets_another_cut_and_keeps_its_networks(shared_ray):
     networks = snapshot("run", "*/*.safetensors")
     run(f"{TRAIN} --out run --set mapping.min_area_m2=5")
     assert (load_model("run").card.min_area_m2, snapshot("run", "*/*.safetensors")) == (5, networks)
-    assert load_model("run").verifier == VERIFIER_OF_VERSION_1
+    assert load_model("run").verifier == STAND_IN_VERIFIER
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 import filelock
+import geopandas
 import numpy as np
 import pytest
 
@@ -24,19 +25,22 @@ TRAIN = (
 def stored():
     with filelock.FileLock(f"{HOME}.lock"):
         shutil.rmtree(HOME, ignore_errors=True)
-        with tarfile.open(Path(__file__).with_name("version-2.tar.xz")) as archive:
-            archive.extractall(HOME.parent, filter="data")
+        for name in ("version-2.tar.xz", "version-2-taught.tar.xz"):
+            with tarfile.open(Path(__file__).with_name(name)) as archive:
+                archive.extractall(HOME.parent, filter="data")
         with chdir(HOME), mock.patch.object(blocks, "BLOCK", 256):
             yield
         shutil.rmtree(HOME)
 
 
 def test_the_same_commands_are_done():
-    before = snapshot(".", "*/*/*")
+    before, installations = snapshot("run"), rows("map/installations.parquet", "score")
+    parts = snapshot("map/parts", "*/*")
     with mock.patch("pscnn_ray.runtime.cluster.Cluster.start", side_effect=AssertionError):
         pscnn(*TRAIN.split(), "--out", "run")
         map_images("town/images", model="run", out="map", kwp_per_m2=0.13)
-    assert snapshot(".", "*/*/*") == before
+    assert (snapshot("run"), snapshot("map/parts", "*/*")) == (before, parts)
+    assert rows("map/installations.parquet", "score") == installations
 
 
 def test_a_model_keeps_its_verifier_and_finds_what_it_found():
@@ -56,6 +60,31 @@ def test_a_reviewed_map_keeps_its_answers_its_estimate_and_its_power():
     assert before["answers"]["yes"] == 6
     for key in ("answers", "estimate", "area_m2", "capacity_kwp"):
         assert after[key] == pytest.approx(before[key])
+
+
+def test_a_partly_reviewed_map_keeps_what_teaching_kept_its_checks_and_its_marks():
+    before, installations = (
+        read_json("taught/summary.json"),
+        rows("taught/installations.parquet", "score"),
+    )
+    assert (before["answers"]["missed"], before["answers"]["checks"]) == (1, 14)
+    assert before["estimate"]["area_low_m2"] < before["estimate"]["area_high_m2"]
+    for _ in range(2):
+        after = totals("taught", formats=["csv"])
+        assert rows("taught/installations.parquet", "score") == installations
+        assert after["answers"] == before["answers"]
+        assert after["estimate"] == pytest.approx(before["estimate"])
+        assert totals("taught", tilt=10)["area_m2"] == pytest.approx(before["area_m2"])
+        totals("taught", tilt=20)
+
+
+def test_edits_in_its_geopackage_count_and_an_old_copy_of_that_changes_nothing():
+    path = HOME / "taught/installations.gpkg"
+    unedited, frame = path.read_bytes(), geopandas.read_file(path)
+    frame[2:].to_file(path, layer="installations")
+    assert totals("taught")["installations"] == len(frame) - 2
+    path.write_bytes(unedited)
+    assert totals("taught")["installations"] == len(frame) - 2 == len(geopandas.read_file(path))
 
 
 def test_a_map_gets_another_cut_from_its_stored_probabilities():

@@ -8,6 +8,7 @@ import { ask } from "./server.js";
 const element = (id) => document.getElementById(id);
 const setting = await ask("setting");
 const percent = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
+const FOLLOW_EVERY_MS = 2000;
 let view, status;
 
 function teachingAdvice() {
@@ -133,6 +134,19 @@ element("welcome").onclose = () => {
   if (view !== "map") grid.move(0, 0);
 };
 
+// Another command, or an edit in QGIS, may change the map while this page is open.
+async function follow(before) {
+  if (!element("trouble").hidden) return setTimeout(() => follow(before), FOLLOW_EVERY_MS);
+  const { stamp } = await fetch("stamp").then((response) => response.json()).catch(() => ({}));
+  if (!stamp) return;
+  if (before && stamp !== before) {
+    if (view === "map") map.refresh();
+    showStatus(await ask("status"));
+  }
+  setTimeout(() => follow(stamp), FOLLOW_EVERY_MS);
+}
+
+await follow();
 document.title = `Review of ${(element("name").textContent = setting.name)}`;
 document.querySelector("[data-view=map]").hidden = !setting.bounds;
 await open(location.hash.slice(1));

@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from geopandas import GeoSeries
 from rasterio.features import rasterize
 
-from pscnn_ray import files
+from pscnn_ray.analysis.placed import shares_covered
 from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.grid import LON_LAT, moved
-from pscnn_ray.imagery.mosaic import Frame, Mosaic
+from pscnn_ray.imagery.mosaic import Frame
+from pscnn_ray.inventory.inventory import Inventory
+from pscnn_ray.inventory.outlines import EARTH
 from pscnn_ray.mapping.pieces import groups_of
-from pscnn_ray.mapping.placed import Inventory, shares_covered
 from pscnn_ray.method.likeness import CELL_M, likeness, shift_between
 from pscnn_ray.runtime.prefetch import read_ahead
-from pscnn_ray.store import tables
 
 CHANGES = ("new", "removed", "grown", "same", "uncertain", "not_imaged")
 MATCH_M = 1.0
@@ -38,16 +39,16 @@ class Change(NamedTuple):
 
 
 class Year:
-    def __init__(self, inventory: Inventory, metric: str) -> None:
-        assert inventory.about
-        self.metric, self.mosaic = metric, Mosaic(inventory.about.sources)
-        self.arrays, self.area_m2 = inventory.shapes(metric), inventory.column("area_m2")
-        self.ground = inventory.ground(metric)
-        rejected = np.array([], object)
-        if files.exists(path := f"{inventory.stored.out}/candidates.parquet"):
-            candidates = tables.load(path, ["geometry", "kept"])
-            rejected = shapely.from_wkb(candidates["geometry"])[~candidates["kept"].to_numpy()]
-        self.rejected = shapely.STRtree(moved(rejected, inventory.crs, metric))
+    def __init__(self, inventory: Inventory, ground: GeoSeries) -> None:
+        """`ground` is what the map surveyed, in the system of metres that both years share."""
+        self.metric, self.mosaic, self.ground = ground.crs.srs, inventory.about.mosaic, ground
+        arrays = inventory.installations[inventory.installations["world"] == EARTH]
+        self.arrays, self.area_m2 = (
+            arrays.geometry.to_crs(ground.crs).to_numpy(),
+            arrays["area_m2"].to_numpy(),
+        )
+        rejected = inventory.candidates[~inventory.kept & (inventory.candidates["world"] == EARTH)]
+        self.rejected = shapely.STRtree(rejected.geometry.to_crs(ground.crs).to_numpy())
         self.shift = np.zeros(2)
         """Metres from the later imagery to this one."""
 

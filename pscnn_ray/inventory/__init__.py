@@ -1,0 +1,1 @@
+"""A finished map: its candidates, the corrections, the rule that joins them, and its files."""

@@ -1,0 +1,47 @@
+"""The last two stages of a map: what they depend on, and what they write."""
+
+from collections.abc import Collection
+
+from pscnn_ray.imagery.survey import Survey
+from pscnn_ray.inventory.tables import ENDINGS, LAYER
+from pscnn_ray.mapping.model import Model
+from pscnn_ray.mapping.options import MapOptions
+from pscnn_ray.mapping.stages import candidate_stages, names_of
+from pscnn_ray.store.stages import Recipe, Stage, Stages
+
+
+def raster_folders(options: MapOptions) -> list[str]:
+    return ["masks", "probabilities"] if options.probabilities else ["masks"]
+
+
+def candidates_recipe(about: Stage) -> Recipe:
+    """All that a map's candidates, its cuts and its files' names depend on."""
+    return {key: value for key, value in (about.recipe or {}).items() if key != "described"}
+
+
+def map_stages(
+    survey: Survey, model: Model, options: MapOptions, within: str = "", report: bool = False
+) -> Stages:
+    """All of a map's. `within` is a subfolder, with its slash."""
+    stages = candidate_stages(survey, model, options, within)
+    names = names_of(survey).values()
+    return stages | result_stages(stages[f"{within}about"], names, options, within, report)
+
+
+def result_stages(
+    about: Stage, names: Collection[str], options: MapOptions, within: str = "", report: bool = True
+) -> Stages:
+    """`write_results` fills in the digest of the answers, once it has taken the GeoPackage's edits."""
+    of_masks = candidates_recipe(about) | {"options.min_score": options.min_score, "answers": ""}
+    of_tables = of_masks | {f"options.{key}": value for key, value in options.model_dump().items()}
+    masks = [f"{folder}/{name}.tif" for folder in raster_folders(options) for name in names]
+    tables = [f"{LAYER}{end}.{suffix}" for end in ENDINGS for suffix in options.suffixes]
+    tables += [f"candidates{end}.parquet" for end in ENDINGS]
+    # The summary is last, as it says that a map is whole.
+    tables += [*["report.html"] * report, "summary.json"]
+    return {
+        f"{within}masks": Stage(recipe=of_masks, files=[within + name for name in masks], swapped=True),
+        f"{within}tables": Stage(
+            recipe=of_tables, files=[within + name for name in tables], swapped=True
+        ),
+    }
