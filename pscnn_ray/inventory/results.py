@@ -75,6 +75,8 @@ def write_results(
         inventory = finished.inventory(Log(folder).read() if takes_corrections else [], options)
         finished.placer.matches.save()
         migrations.keep_teaching(folder)
+        if not files.exists(f"{folder}/summary.json"):  # A first summary says that all else is there.
+            write_versioned(finished.stored.options, options.model_dump())
         with ExitStack() as swaps:  # All is written before anything is swapped in, and the tables last.
             if not output.done(tables):
                 new_tables = swaps.enter_context(output.replacing(tables))
@@ -87,7 +89,8 @@ def write_results(
                     )
                 output.note(tables, {EDITION: edition} if edition else {})
                 _discard_totals(output)
-            write_versioned(finished.stored.options, options.model_dump())
+            if finished.options != options:
+                write_versioned(finished.stored.options, options.model_dump())
 
     summary = read_versioned(f"{folder}/summary.json")
     warn_of_left_out(console, summary.get("answers", {}).get("on_other_imagery", 0))
