@@ -18,7 +18,7 @@ import shapely
 from measure import CRS, GRID, pscnn, show
 
 from pscnn_ray import open_review
-from pscnn_ray.review import views
+from pscnn_ray.review.server import application
 from pscnn_ray.store.layers import write_layer
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import window_of
@@ -64,15 +64,48 @@ def small_map(folder: Path) -> Parts:
 def time_review(folder: str) -> None:
     started = time.perf_counter()
     review = open_review(folder)
-    cards, seconds = views.screen(review, 24, "teach"), []
-    views.status(review)
+    client = application(review, "token", 80).test_client()
+
+    def ask(path: str, body: dict | None = None, **query: object) -> dict:
+        """As the page does, but with no network between."""
+        method, headers = "GET" if body is None else "POST", {"Host": "localhost:80"}
+        reply = client.open(
+            f"/token/{path}", method=method, json=body, query_string=query, headers=headers
+        )
+        assert reply.status_code == 200, reply.text
+        return reply.json
+
+    def screen() -> list[str]:
+        ids = ask("teach")["ids"]
+        ask("status")
+        ask("cards", id=ids)
+        return ids
+
+    def square() -> dict:
+        own = ask("square")["square"]
+        ask("status")
+        ask("square", id=own["id"])
+        sides = dict(zip(("west", "south", "east", "north"), own["focus"]["bounds"], strict=True))
+        ask("shapes", world=0, only="checking", **sides)
+        return own
+
+    ids, screens, squares = screen(), [], []
     opening = time.perf_counter() - started
-    for purpose in ["teach"] * 5 + ["check"] * 5:
+    for _ in range(6):
+        ask("answer", {"ids": ids[:12], "answer": "yes"})
+        ask("status")
         started = time.perf_counter()
-        review.answer({card["id"]: ("yes", "no")[n % 2] for n, card in enumerate(cards)})
-        cards = views.screen(review, 24, purpose)
-        views.status(review)
-        seconds.append(time.perf_counter() - started)
+        ask("answer", {"ids": ids[12:], "answer": "no"})
+        ids = screen()
+        screens.append(time.perf_counter() - started)
+    started = time.perf_counter()
+    own = square()
+    sampling = time.perf_counter() - started
+    for _ in range(32):
+        started = time.perf_counter()
+        ask("confirm", {"square": own["id"], "shown": own["arrays"]})
+        own = square()
+        squares.append(time.perf_counter() - started)
     review.save()  # The made-up candidates are in no mask yet.
     masks = {path: path.stat().st_mtime_ns for path in Path(folder, "masks").iterdir()}
     kept = review.inventory.installations["id"]
@@ -85,7 +118,10 @@ def time_review(folder: str) -> None:
     show(
         candidates=len(review.map.candidates),
         opening_s=opening,
-        slowest_screen_s=max(seconds),
+        first_screen_s=screens[0],  # It reads the features.
+        slowest_later_screen_s=max(screens[1:]),
+        sampling_s=sampling,
+        slowest_square_s=max(squares),
         saving_s=saving,
         masks_redrawn=redrawn,
         peak_mb=peak_mb,

@@ -59,13 +59,19 @@ def page():
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not on PATH, so pages are not opened")
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_context().new_page()
-        page.trouble = trouble = []
-        page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
-        page.on("pageerror", lambda error: trouble.append(error))
-        page.on("dialog", lambda dialog: trouble.append(dialog.message))
-        own = ("data:", "file:", "http://127.0.0.1:")
-        page.on("request", lambda request: request.url.startswith(own) or trouble.append(request.url))
+        browser, trouble = playwright.chromium.launch(executable_path=chromium), []
+
+        def new_page(**device):
+            context = browser.new_context(**device)
+            context.on("console", lambda line: line.type == "error" and trouble.append(line.text))
+            context.on("weberror", lambda error: trouble.append(error.error))
+            context.on("dialog", lambda dialog: trouble.append(dialog.message))
+            own = ("data:", "file:", "http://127.0.0.1:")
+            context.on("request", lambda asked: asked.url.startswith(own) or trouble.append(asked.url))
+            return context.new_page()
+
+        page = new_page()
+        page.trouble, page.on_device = trouble, new_page
         yield page
         assert not trouble
 

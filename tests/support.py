@@ -230,6 +230,15 @@ def is_real(finds, geometry, transform=NORTH_UP):
     return real
 
 
+def check_a_round(review, truth=None):
+    """Confirms its squares: as they are, or with those of the true outlines that reach into each."""
+    squares = review.squares()
+    for square in squares:
+        ground = shapely.from_wkb(square["geometry"])
+        review.confirm(square["id"], truth and [own for own in truth if own.intersects(ground)])
+    return squares
+
+
 def on_ground(left, top, right, bottom):
     """A box of pixels, in `UTM`."""
     return shapely.box(*NORTH_UP @ (left, bottom), *NORTH_UP @ (right, top))

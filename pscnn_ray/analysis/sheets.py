@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from geopandas import GeoDataFrame, GeoSeries
 
+from pscnn_ray.analysis.estimates import estimates_of
 from pscnn_ray.analysis.joins import building_of, district_of, system_of
 from pscnn_ray.analysis.placed import PlacedMap, shares_covered
 from pscnn_ray.arrays import Array
@@ -21,11 +22,6 @@ from pscnn_ray.store.layers import with_own_columns, write_layer
 from pscnn_ray.store.styles import in_one_colour
 
 SUFFIXES = ("csv", "gpkg")
-ESTIMATES = ["area_estimate_m2", "capacity_estimate_kwp", "installations_estimate"] + [
-    name.format(end)
-    for name in ("area{}_m2", "capacity{}_kwp", "installations{}")
-    for end in ("_low", "_high")
-]
 FEWEST_TO_FIT = 5
 # A district that only borders on the imagery has less than the first share of it. One with less than the
 # second is partly covered.
@@ -55,7 +51,11 @@ class Sheets:
 
     def districts(self, layer: Features, shapes: GeoSeries) -> dict[str, Any]:
         shapes = shapes.make_valid()
-        table, rest = self._sums(partial(district_of, districts=shapes), len(shapes))
+        join = partial(district_of, districts=shapes)
+        table, rest = self._sums(join, len(shapes))
+        table = table.join(
+            estimates_of(table, self.inventory, self._owners_of_squares(join, len(shapes)))
+        )
         shares = shares_covered(self.placed.ground, shapes.to_numpy()).round(4)
         unseen = (shares < NO_IMAGERY) & (table["installations"] == 0)
         table = table.astype({"installations": "Int64"}).mask(unseen, axis="index")
@@ -75,6 +75,7 @@ class Sheets:
     def buildings(self, layer: Features, shapes: GeoSeries) -> dict[str, Any]:
         table, rest = self._sums(partial(building_of, buildings=shapes), len(shapes))
         table = table[table["installations"] > 0]
+        table = table.join(estimates_of(table, self.inventory, None))
         self._write("buildings", layer, table)
         self._list("on_no_building", rest)
         return {"with_panels": len(table), "on_no_building": self._with_unplaced(rest)}
@@ -112,25 +113,20 @@ class Sheets:
         }
 
     def _sums(self, join: Join, count: int) -> tuple[pd.DataFrame, GeoDataFrame]:
-        """The sums and estimates of `count` rows, by one join, and the arrays that are in none."""
+        """The sums of `count` rows, and the arrays that are in none."""
         owners = join(self.installations.geometry)
         owned = self.installations.loc[owners.index, ["area_m2", "capacity_kwp"]]
         owned.insert(0, "installations", 1)
         table = owned.groupby(owners).sum().reindex(range(count), fill_value=0)
-        table[ESTIMATES] = np.nan
-        if self.inventory and self.inventory.estimated:
-            outlines, terms = self.inventory.estimated
-            on_earth = outlines.geometry[(outlines["world"] == EARTH) & ~outlines.is_empty]
-            groups = join(on_earth.to_crs(self.installations.crs)).reindex(
-                outlines.index, fill_value=count
-            )
-            kwp_per_m2 = self.inventory.options.kwp_per_ground_m2
-            sums = terms.by_group(
-                outlines["area_m2"].to_numpy(), kwp_per_m2, groups.to_numpy(int), count + 1
-            )
-            for name in ESTIMATES:
-                table[name] = sums[name.replace("_estimate", "")][:count]
         return table, self.installations.drop(index=owners.index)
+
+    def _owners_of_squares(self, join: Join, count: int) -> Array | None:
+        """The row that each square of the review's sample belongs to, or `count` if there is none."""
+        if not (self.inventory and self.inventory.checks):
+            return None
+        squares = self.inventory.checks.squares
+        on_earth = squares.geometry[squares["world"] == EARTH].to_crs(self.installations.crs)
+        return np.asarray(join(on_earth).reindex(squares.index, fill_value=count), int)
 
     def _with_unplaced(self, rest: GeoDataFrame) -> dict[str, Any]:
         """Arrays with no georeference are in no row either, so that all adds up to the total."""

@@ -1,7 +1,6 @@
-"""`pscnn review`: say yes or no to a map's candidates, on a page or from Python."""
+"""`pscnn review`: correct a map and check a sample of its ground, on a page or from Python."""
 
 from pscnn_ray import files
-from pscnn_ray.errors import InputError
 from pscnn_ray.inventory.finished import FinishedMap
 from pscnn_ray.inventory.results import warn_of_left_out
 from pscnn_ray.review.review import Review
@@ -10,7 +9,10 @@ from pscnn_ray.store.migrations import require_candidates
 
 
 def open_review(folder: files.PathLike, *, seed: int | None = None) -> Review:
-    """The review of a map: `next`, `answer`, `draw` and `save`. A `seed` fixes the random sample."""
+    """The review of a map: `next`, `answer`, `draw`, `squares`, `confirm` and `save`.
+
+    A `seed` fixes the random sample of squares.
+    """
     finished = FinishedMap.open(files.resolve(folder))
     require_candidates(finished.stored)
     finished.require_imagery()
@@ -24,9 +26,4 @@ def serve_review(folder: files.PathLike, *, port: int = 0, browser: bool = True)
     from pscnn_ray.review.server import serve
 
     review = open_review(folder)
-    if review.map.candidates.empty:
-        raise InputError(
-            f"{review.map.folder}: has no candidates, so there is nothing to review (if the "
-            "imagery shows panels, check its resolution, or label some as points and train a model)"
-        )
     serve(review, port, browser)

@@ -17,6 +17,7 @@ from pscnn_ray.inventory.tables import require_place_for
 from pscnn_ray.labels.register import read_register
 from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.report.map import write_map_report
+from pscnn_ray.report.quote import amount, quote_of
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.store.about import About
@@ -61,7 +62,7 @@ def totals(
         "out_crs": out_crs,
     }
     summary, finished = _brought_up_to_date(folder, {k: v for k, v in changes.items() if v is not None})
-    console.say(f"In all: {_amount(summary)}" + _interval(summary.get("estimate")))
+    console.say(f"In all: {amount(summary)}. {quote_of(summary).headline}")
     if not paths:
         return summary
 
@@ -112,32 +113,20 @@ def _brought_up_to_date(
         return rewrite(cluster, finished, options, write_map_report), finished
 
 
-def _amount(sums: dict[str, Any]) -> str:
-    count = counted(sums["installations"], "installation")
-    return f"{count}, {sums['area_m2']:,.0f} m², {sums['capacity_kwp']:,.0f} kWp"
-
-
-def _interval(estimate: dict[str, float] | None) -> str:
-    if not estimate:
-        return ", unchecked"
-    middle, low, high = (estimate[f"capacity{end}_kwp"] for end in ("", "_low", "_high"))
-    return f"; by the review {middle:,.0f} kWp are real (95%: {low:,.0f} to {high:,.0f})"
-
-
 def _line(name: str, found: dict[str, Any], folder: str) -> str:
     if name == "districts":
-        rest = _amount(found["in_no_district"])
+        rest = amount(found["in_no_district"])
         return f"{counted(found['districts'], 'district')} in {folder}/districts.csv. In none: {rest}"
     if name == "buildings":
         return (
             f"{counted(found['with_panels'], 'building')} with panels in {folder}/buildings.csv. "
-            f"In on_no_building.csv: {_amount(found['on_no_building'])}"
+            f"In on_no_building.csv: {amount(found['on_no_building'])}"
         )
     fitted = found["fitted_kwp_per_m2"]
     return (
         f"Found {found['found']:,} of the {counted(found['on_imagery'], 'registered system')} "
         f"on the imagery ({found['share_found']:.0%}); the rest are in {folder}/unfound.csv. "
         "In unregistered.csv: "
-        + _amount(found["unregistered"])
+        + amount(found["unregistered"])
         + (f". The register fits --kwp-per-m2 {fitted:.3f}" if fitted else "")
     )

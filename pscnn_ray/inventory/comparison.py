@@ -13,7 +13,8 @@ from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.grid import LON_LAT, METRES_PER_DEGREE, moved
 from pscnn_ray.inventory.editions import EDITION
 from pscnn_ray.inventory.log import DELETED, DRAWN, Correction
-from pscnn_ray.inventory.outlines import EARTH, Surveyed, correction_of, polygons_of
+from pscnn_ray.inventory.outlines import EARTH, correction_of, polygons_of
+from pscnn_ray.inventory.surveyed import Surveyed
 from pscnn_ray.inventory.tables import COLUMNS
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts

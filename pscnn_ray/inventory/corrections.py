@@ -11,8 +11,9 @@ from geopandas import GeoDataFrame
 from pscnn_ray.imagery.grid import LON_LAT
 from pscnn_ray.inventory.log import DRAWN, Correction, standing
 from pscnn_ray.inventory.looks import Matches
-from pscnn_ray.inventory.outlines import Surveyed, outlines_of, overlaps, polygons_of, reprojected
+from pscnn_ray.inventory.outlines import outlines_of, overlaps, polygons_of, reprojected
 from pscnn_ray.inventory.rule import ROUNDING_SHARE, SAME_SHARE
+from pscnn_ray.inventory.surveyed import Surveyed
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
 

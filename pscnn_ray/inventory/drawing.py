@@ -6,42 +6,43 @@ import numpy as np
 import shapely
 
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.grid import moved
 from pscnn_ray.inventory.inventory import Inventory
 from pscnn_ray.inventory.log import DELETED, DRAWN, NO, YES, Correction
 from pscnn_ray.inventory.outlines import (
     EARTH,
-    Surveyed,
     correction_of,
     outlines_of,
     overlaps,
     polygons_of,
 )
 from pscnn_ray.inventory.rule import SAME_SHARE
+from pscnn_ray.inventory.surveyed import Surveyed
 
 
-def drawing(
-    inventory: Inventory, surveyed: Surveyed, polygon: shapely.Geometry, source: str | None
-) -> list[Correction]:
-    """All have one new id, so that they are taken back together. The drawn outline is the last.
-
-    An outline is replaced if the two share `SAME_SHARE` of the smaller. A neighbour that is only
-    touched loses that ground alone.
-    """
-    about, world = inventory.about, _world(inventory, source)
+def shape_of(polygon: shapely.Geometry) -> shapely.MultiPolygon:
+    """What a user gave as an outline, mended."""
     if not isinstance(polygon, shapely.Geometry) or not np.isfinite(polygon.bounds).all():
         raise InputError(f"{str(polygon)[:40]}: is no outline (give a Shapely polygon)")
     shape = polygons_of(polygon)
     if shape.is_empty:
         raise InputError(f"{polygon.wkt[:40]}: has no area (give a Shapely polygon)")
-    if world == EARTH:
-        shape = moved(shape, inventory.options.out_crs, about.crs)
+    return shape
+
+
+def drawing(
+    inventory: Inventory, surveyed: Surveyed, shape: shapely.Geometry, world: str, replaced: str = ""
+) -> list[Correction]:
+    """All have one new id, so that they are taken back together. The drawn outline is the last.
+
+    `shape` is in the map's coordinates. An outline is replaced if it has the id `replaced`, or if the
+    two share `SAME_SHARE` of the smaller. A neighbour that is only touched loses that ground alone.
+    """
+    about = inventory.about
     path = surveyed.source_under(shape, world) if np.isfinite(shape.bounds).all() else None
     if path is None:
-        x, y = polygon.centroid.coords[0]
         raise InputError(
-            f"the outline at {x:.7g}, {y:.7g} lies outside the ground that was mapped (give it in the "
-            "coordinates of candidates.parquet)"
+            "the outline lies outside the ground that was mapped (give it in the coordinates of "
+            "candidates.parquet)"
         )
     name, corrections = f"drawn-{uuid.uuid4().hex[:16]}", []
     drawn = outlines_of(about, {"id": [name], "source": [path]}, [shape])
@@ -49,15 +50,17 @@ def drawing(
     # Candidates that are not kept are replaced too, or a lower cut would bring back their rims.
     for outlines in (candidates[~candidates["given"].isin([YES, NO])], arrays):
         pairs = overlaps(outlines, drawn)
-        for row, shared in zip(outlines.iloc[pairs["one"]].itertuples(), pairs["shared"], strict=True):
-            if shared >= SAME_SHARE * min(row.geometry.area, shape.area):
-                corrections.append(
-                    correction_of(about, name, DELETED, row.geometry, row.source, row.area_m2)
-                )
+        smaller = np.minimum(shapely.area(outlines.geometry.to_numpy()[pairs["one"]]), shape.area)
+        is_replaced = (outlines["id"] == replaced).to_numpy(copy=True)
+        is_replaced[pairs["one"][pairs["shared"] >= SAME_SHARE * smaller]] = True
+        for row in outlines[is_replaced].itertuples():
+            corrections.append(
+                correction_of(about, name, DELETED, row.geometry, row.source, row.area_m2)
+            )
     return [*corrections, correction_of(about, name, DRAWN, shape, path)]
 
 
-def _world(inventory: Inventory, source: str | None) -> str:
+def world_of(inventory: Inventory, source: str | None) -> str:
     about = inventory.about
     if source is None and (about.crs or len(about.files) == 1):
         return EARTH if about.crs else about.sources[0].path

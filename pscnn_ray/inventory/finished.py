@@ -12,6 +12,7 @@ from pscnn_ray.inventory.corrections import Placer
 from pscnn_ray.inventory.inventory import Inventory
 from pscnn_ray.inventory.log import Correction
 from pscnn_ray.inventory.outlines import read_candidates
+from pscnn_ray.inventory.samples import Samples
 from pscnn_ray.inventory.teaching import Teaching, steps_of
 from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.store import migrations
@@ -84,12 +85,26 @@ class FinishedMap:
     def placer(self) -> Placer:
         return Placer(self.stored, self.about, self.candidates)
 
+    @cached_property
+    def samples(self) -> Samples:
+        return Samples(self.stored, self.about)
+
     def inventory(self, log: Sequence[Correction], options: MapOptions) -> Inventory:
         history, left_out = self.placer.place(log)
         teaching, followed_version = self._teaching_at(self.min_score(options))
         steps = steps_of(history, (history["format_version"] <= followed_version).to_numpy())
         taught = teaching.after(steps)
-        return Inventory(self.stored, self.about, options, self.candidates, history, left_out, taught)
+        return Inventory(
+            self.stored,
+            self.about,
+            options,
+            self.candidates,
+            self.placer.ids,
+            self.samples,
+            history,
+            left_out,
+            taught,
+        )
 
     def _teaching_at(self, min_score: float) -> tuple[Teaching, int]:
         if min_score not in self._teaching:

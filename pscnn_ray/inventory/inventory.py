@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.inventory import rule
-from pscnn_ray.inventory.log import ANSWERS, DELETED, DRAWN, MISSED, NO, YES
+from pscnn_ray.inventory.checks import LEAVES_OUT, SUMS, Checks, figures_of, intervals_in
+from pscnn_ray.inventory.log import ANSWERS, CHECKED, DELETED, DRAWN, MISSED, NO, UNCLEAR, UNSURE, YES
+from pscnn_ray.inventory.samples import Samples
 from pscnn_ray.inventory.teaching import Taught
 from pscnn_ray.mapping.options import MapOptions
-from pscnn_ray.method.estimate import Sample, Terms
-from pscnn_ray.store import tables
+from pscnn_ray.method.estimate import LEVEL
+from pscnn_ray.store import migrations
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
 
@@ -33,6 +34,9 @@ class Inventory:
     about: About
     options: MapOptions
     candidates: GeoDataFrame
+    ids: pd.Index
+    """The candidates'."""
+    samples: Samples
     history: GeoDataFrame
     """Every row of the log that is about this map's ground, as `Placer.place` gives them."""
     left_out: int
@@ -42,6 +46,11 @@ class Inventory:
     @cached_property
     def corrections(self) -> GeoDataFrame:
         return self.history[self.history["stands"]]
+
+    @cached_property
+    def latest_answers(self) -> pd.Series:
+        """By id, from the oldest on."""
+        return self.corrections.drop_duplicates("id", keep="last").set_index("id")["answer"]
 
     @cached_property
     def corrected(self) -> rule.Corrected:
@@ -56,12 +65,18 @@ class Inventory:
     @cached_property
     def given(self) -> Array:
         """For each candidate, one of `ANSWERS` or ""."""
-        return np.asarray(self.corrected.candidates["given"].to_numpy(str))
+        column, given = self.corrected.candidates["given"], np.full(len(self.ids), "", "U6")
+        for answer in ANSWERS:  # Ten times as fast as converting each cell.
+            given[column == answer] = answer
+        return given
 
     @cached_property
     def kept(self) -> Array:
         """For each candidate, whether the inventory has a row with its id."""
-        return np.asarray(self.candidates["id"].isin(self.installations["id"]))
+        kept = self.taught.kept & ((self.given == "") | (self.given == UNSURE))
+        confirmed = self.ids.get_indexer(self.corrected.arrays["id"])
+        kept[confirmed[confirmed >= 0]] = True
+        return np.asarray(kept)
 
     @cached_property
     def expected(self) -> Array:
@@ -79,68 +94,57 @@ class Inventory:
         That is what the user sees: the array, or what corrections have left of the candidate.
         """
         left, arrays = self.corrected
-        said = self.corrections[self.corrections["id"] == name]
-        for rows in (arrays[arrays["id"] == name], said[said["answer"] != DELETED]):
-            if len(rows):
-                return rows.iloc[-1]
-        for rows in (left[left["id"] == name], self.candidates[self.candidates["id"] == name], said):
-            if len(rows) and not rows.geometry.iloc[-1].is_empty:
-                return rows.assign(answer="").iloc[-1]
-        return None
-
-    @cached_property
-    def sample_prefix(self) -> str:
-        """How the names of the samples that were drawn from these candidates begin."""
-        return f"of-{files.digest([''.join(self.candidates['id'])])}-"
-
-    @cached_property
-    def sample_name(self) -> str:
-        """Of the sample that was checked last."""
-        names = (name for name in self.history["sample"][::-1] if name.replace("-", "").isalnum())
-        return next((name for name in names if name.startswith(self.sample_prefix)), "")
-
-    @cached_property
-    def sample(self) -> Sample | None:
-        path = self.stored.sample(self.sample_name)
-        if not self.sample_name or not files.exists(path):
+        said: Any = []
+        if name in self.latest_answers.index:
+            said = self.corrections[self.corrections["id"] == name]
+            for rows in (arrays[arrays["id"] == name], said[said["answer"] != DELETED]):
+                if len(rows):
+                    return rows.iloc[-1]
+        if name in self.ids:
+            position = self.ids.get_loc(name)
+            row = (self.candidates if left.geometry.array[position].is_empty else left).iloc[position]
+        elif len(said):
+            row = said.iloc[-1]
+        else:
             return None
-        table = tables.load(path)
-        return Sample(*(table[name].to_numpy() for name in Sample._fields))
+        return pd.Series(row.to_dict() | {"answer": ""})
 
     @cached_property
-    def estimated(self) -> tuple[GeoDataFrame, Terms] | None:
-        """The outlines that the estimate sums over, and each one's part in it, given enough checks.
-
-        They are the candidates, and then the user's arrays that are none of them. A real candidate that
-        such an array stands for still says how many others are real, but is not counted a second time.
-        """
-        terms = Terms.of(self.given, self.sample) if len(self.given) else None
-        if terms is None:
+    def checks(self) -> Checks | None:
+        """Those of the sample of this ground whose squares were answered last."""
+        used = self.history["sample"][self.history["answer"].isin([CHECKED, UNCLEAR])]
+        used = used[used.isin(self.samples.names())] if len(used) else used
+        if used.empty:
             return None
-        left, arrays = self.corrected
-        is_settled = np.isin(self.given, (YES, NO))
-        candidates = pd.concat([self.candidates[is_settled], left[~is_settled]]).sort_index()
-        is_whole = self.candidates["id"].isin(arrays["id"][arrays["whole"]]).to_numpy()
-        others = arrays[~arrays["whole"]]
-        outlines = pd.concat([candidates, others], ignore_index=True)[["geometry", "area_m2", "world"]]
-        return outlines, terms.less_certain((self.given == YES) & ~is_whole).with_certain(len(others))
+        return Checks(self.samples.load(used.iloc[-1]), self.history, self.installations)
+
+    @cached_property
+    def _saved_estimate(self) -> dict[str, Any]:
+        return migrations.estimate_without_squares(self.stored.out, self.about.imagery_km2)
+
+    @cached_property
+    def estimate(self) -> dict[str, Any] | None:
+        """As `summary.json` has it. There is none until a round of squares is whole."""
+        leaves_out = list(LEAVES_OUT)
+        if self.checks and self.checks.counted:
+            intervals = {name: self.checks.total(name) for name in SUMS}
+        elif self._saved_estimate:
+            intervals = intervals_in(self._saved_estimate["estimate"])
+            leaves_out = self._saved_estimate["leaves_out"] + leaves_out
+        else:
+            return None
+        figures = figures_of(intervals, self.options.kwp_per_ground_m2)
+        return figures | {"level": LEVEL, "leaves_out": leaves_out}
 
     def findings(self) -> dict[str, Any]:
         """What a review adds to `summary.json`."""
-        estimate = None
-        if self.estimated:
-            outlines, terms = self.estimated
-            one_group = np.zeros(len(outlines), int)
-            sums = terms.by_group(
-                outlines["area_m2"].to_numpy(), self.options.kwp_per_ground_m2, one_group, 1
-            )
-            estimate = {name: float(values[0]) for name, values in sums.items()}
-        latest = self.corrections.drop_duplicates("id", keep="last")["answer"]
+        checks = self.checks.counted if self.checks else 0
+        latest = self.latest_answers
         counts = {answer: int((latest == answer).sum()) for answer in (*ANSWERS, MISSED)}
         edits = {answer: int((latest == answer).sum()) for answer in (DRAWN, DELETED)}
         counts |= {
             "on_other_imagery": self.left_out,
-            "checks": self.sample.size(self.given) if self.sample else 0,
+            "checks": checks or self._saved_estimate.get("checks", 0),
             "unanswered": int(np.sum(self.given == "")),
         }
-        return {"estimate": estimate, "answers": counts, "edits": edits}
+        return {"estimate": self.estimate, "answers": counts, "edits": edits}

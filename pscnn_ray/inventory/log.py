@@ -24,11 +24,14 @@ from pscnn_ray.store.versions import FORMAT_VERSION
 VERDICTS = "verdicts.csv"
 YES, NO, UNSURE = ANSWERS = ("yes", "no", "unsure")
 DRAWN, DELETED, MISSED, WITHDRAWN = "drawn", "deleted", "missed", "withdrawn"
+# What is said of a square of a sample: that the map is right in it, or that the user can't tell.
+CHECKED, UNCLEAR = "checked", "unclear"
+SAMPLE_PREFIX, SQUARE_PREFIX = "ground-", "square-"
 _SPELLINGS = (
     dict.fromkeys(table.YES, YES)
     | dict.fromkeys(table.NO, NO)
     | dict.fromkeys(("u", "notsure"), UNSURE)
-    | {answer: answer for answer in (UNSURE, DRAWN, DELETED, MISSED, WITHDRAWN)}
+    | {answer: answer for answer in (UNSURE, DRAWN, DELETED, MISSED, WITHDRAWN, CHECKED, UNCLEAR)}
 )
 # A spreadsheet limits a cell's length. An outline with more corners is stored whole in `outlines/`.
 MOST_CORNERS = 500
@@ -51,7 +54,7 @@ class Correction(NamedTuple):
     area_m2: float
     place: shapely.Geometry
     sample: str = ""
-    """The random sample that it is a check of, or the edition of the GeoPackage that was edited."""
+    """The sample in whose check it was made, or the edition of the GeoPackage that was edited."""
     time: datetime = datetime.min
     """The log sets it."""
     format_version: int = FORMAT_VERSION
@@ -85,6 +88,8 @@ def standing(log: Sequence[Correction]) -> list[bool]:
 class Log:
     def __init__(self, folder: str) -> None:
         self.folder, self.path = folder, f"{folder}/{VERDICTS}"
+        # A review reads the log again after each answer, so a row is parsed only once.
+        self._known: dict[tuple[tuple[str, str], ...], Correction] = {}
 
     def read(self) -> list[Correction]:
         """The corrections from the oldest on, however a spreadsheet has sorted them."""
@@ -101,9 +106,11 @@ class Log:
             lacks_its_end = _END in header and (_END not in row or (has_ends and not row[_END]))
             if lacks_its_end and not (row.keys() >= set(_COLUMNS) and _shape(row["wkt"])):
                 continue  # Its writer was killed, and so never showed it as taken.
-            correction = _parsed(row, f"{self.path}, row {number}")
-            path = self._outline_path(row["id"], row["wkt"])
-            if path in outlines:
+            key = tuple(row.items())
+            if key not in self._known:
+                self._known[key] = _parsed(row, f"{self.path}, row {number}")
+            correction = self._known[key]
+            if outlines and (path := self._outline_path(row["id"], row["wkt"])) in outlines:
                 whole = tables.load(path)["geometry"][0].as_py()
                 correction = correction._replace(place=shapely.from_wkb(whole))
             corrections.append(correction)

@@ -13,7 +13,8 @@ from pscnn_ray.arrays import resize
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.mosaic import Frame
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.inventory.log import Correction
+from pscnn_ray.inventory.log import SQUARE_PREFIX, Correction
+from pscnn_ray.inventory.squares import SQUARE_M
 from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
@@ -33,7 +34,7 @@ def with_looks(about: About, corrections: Sequence[Correction]) -> list[Correcti
         file = about.by_path.get(correction.source)
         if correction.look or file is None or file.stamps.keys() & changed.keys():
             return correction
-        return correction._replace(look=_look(about, correction.place, file.source))
+        return correction._replace(look=_look(about, correction, file.source))
 
     return list(read_ahead(with_look, corrections, READERS))
 
@@ -53,11 +54,14 @@ class Matches:
 
     def sources_of(self, corrections: Sequence[Correction]) -> list[str | None]:
         """For each, the path of its imagery in this map, or `None` if the map has none such."""
-        keys = [files.digest([own.imagery, own.look, own.place.bounds]) for own in corrections]
+        keys = [
+            ""
+            if own.imagery in self.by_identity
+            else files.digest([own.imagery, own.look, own.place.bounds])
+            for own in corrections
+        ]
         new = {
-            key: own
-            for key, own in zip(keys, corrections, strict=True)
-            if own.imagery not in self.by_identity and key not in self.known
+            key: own for key, own in zip(keys, corrections, strict=True) if key and key not in self.known
         }
         if new:
             found = dict(zip(new, read_ahead(self._by_look, new.values(), READERS), strict=True))
@@ -84,18 +88,17 @@ class Matches:
             name = os.path.basename(correction.source)
             sources = [source for source in sources if os.path.basename(source.path) == name]
         for source in sources:
-            if not correction.look or _alike(
-                correction.look, _look(self.about, correction.place, source)
-            ):
+            if not correction.look or _alike(correction.look, _look(self.about, correction, source)):
                 return source.path
         return None
 
 
-def _look(about: About, place: shapely.Geometry, source: Source) -> str:
+def _look(about: About, correction: Correction, source: Source) -> str:
     """The grey levels around a place, in hexadecimal. 0 stands for ground that no imagery shows."""
-    centre = shapely.get_coordinates(shapely.centroid(place))
+    centre = shapely.get_coordinates(shapely.centroid(correction.place))
+    side_m = SQUARE_M if correction.id.startswith(SQUARE_PREFIX) else LOOK_M
     with suppress(InputError):
-        picture = about.mosaic.picture(Frame.around(centre, LOOK_M, 8 * LOOK_CELLS, source))
+        picture = about.mosaic.picture(Frame.around(centre, side_m, 8 * LOOK_CELLS, source))
         grey = resize(cv2.cvtColor(picture, cv2.COLOR_RGBA2GRAY), LOOK_CELLS, LOOK_CELLS)
         seen = resize(picture[..., 3].copy(), LOOK_CELLS, LOOK_CELLS) == 255
         return "look-" + np.where(seen, grey.clip(1), 0).tobytes().hex()

@@ -22,6 +22,7 @@ from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import area
 from pscnn_ray.inventory.inventory import Inventory
 from pscnn_ray.inventory.outlines import EARTH, reprojected
+from pscnn_ray.inventory.surveyed import missing_in
 from pscnn_ray.mapping.pieces import draw_arrays
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store.parts import Parts
@@ -128,8 +129,7 @@ def _masks(target: Target, rows_of: RowsOf) -> Iterator[tuple[Window, Array]]:
             if len(near):
                 rasterize(near, out=mask, transform=Affine.translation(window.col_off, window.row_off))
             if block["missing"]:
-                bits = np.frombuffer(zlib.decompress(block["missing"]), np.uint8)
-                mask[np.unpackbits(bits, count=mask.size).reshape(mask.shape) > 0] = IGNORED
+                mask[missing_in(block["missing"], window)] = IGNORED
             yield window, mask
 
 

@@ -5,7 +5,6 @@ coordinate system. An image with no georeference is a `world` of its own, whose 
 pixels. All others share the world `EARTH`.
 """
 
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,7 +22,6 @@ from pscnn_ray.inventory.log import Correction
 from pscnn_ray.store import tables
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
-from pscnn_ray.store.tables import window_of
 
 EARTH = ""
 
@@ -42,7 +40,7 @@ def read_candidates(stored: Parts, about: About) -> GeoDataFrame:
     columns = ["id", "source", "area_m2", "confidence", "score", "geometry"]
     parts = [tables.load(path, columns) for path in stored.paths("candidates")]
     numbers = np.repeat(np.arange(len(parts)), list(map(len, parts)))
-    table = pa.concat_tables(parts).append_column("part", pa.array(numbers))
+    table = pa.concat_tables(parts).combine_chunks().append_column("part", pa.array(numbers))
     shapes = shapely.from_wkb(table["geometry"])
     return outlines_of(about, table.drop_columns("geometry").to_pandas(), shapes)
 
@@ -98,34 +96,3 @@ def correction_of(
     place = moved(shape, about.crs, LON_LAT) if is_placed else shape
     units = "degrees" if is_placed else "pixels"
     return Correction(name, answer, path, file.identity, "", units, float(area_m2), place)
-
-
-class Surveyed:
-    """The ground that a map covers, to the pixel: inside its boundary, where its imagery has data."""
-
-    def __init__(self, stored: Parts, about: About) -> None:
-        self.about = about
-        blocks = stored.load("blocks", "source", "window", "missing")
-        self.missing = blocks["missing"]
-        self.blocks_of = blocks.select(["source"]).to_pandas().groupby("source").indices
-        self.windows = np.array(
-            [window_of(block).flatten() for block in blocks.select(["window"]).to_pylist()]
-        )
-
-    def source_under(self, shape: shapely.Geometry, world: str) -> str | None:
-        """The first file in which the shape's middle was surveyed."""
-        about, middle = self.about, shape.point_on_surface()
-        if world == EARTH:
-            sources = about.mosaic.under(moved(middle, about.crs, LON_LAT))
-        else:
-            sources = [about.by_path[world].source]
-        for source in sources:
-            pixel = np.floor(source.grid.in_pixels(middle, about.crs).coords[0]).astype(int)
-            blocks = self.blocks_of.get(source.path, np.zeros(0, int))
-            offsets, sizes = pixel - self.windows[blocks, :2], self.windows[blocks, 2:]
-            for n in np.flatnonzero(((offsets >= 0) & (offsets < sizes)).all(1)):
-                missing = self.missing[blocks[n]].as_py()
-                byte, bit = divmod(int(offsets[n, 1] * sizes[n, 0] + offsets[n, 0]), 8)
-                if not missing or not zlib.decompress(missing)[byte] & (128 >> bit):
-                    return source.path
-        return None

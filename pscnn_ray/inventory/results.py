@@ -74,7 +74,7 @@ def write_results(
     if not (output.done(masks) and output.done(tables)):
         inventory = finished.inventory(Log(folder).read() if takes_corrections else [], options)
         finished.placer.matches.save()
-        migrations.keep_teaching(folder)
+        migrations.keep_review(folder)
         if not files.exists(f"{folder}/summary.json"):  # A first summary says that all else is there.
             write_versioned(finished.stored.options, options.model_dump())
         with ExitStack() as swaps:  # All is written before anything is swapped in, and the tables last.
@@ -99,7 +99,7 @@ def write_results(
 
 def depend_on_corrections(output: Output) -> None:
     output.depend("masks", _answers(output.folder))
-    output.depend("tables", _answers(output.folder) | _own_columns(output.folder))
+    output.depend("tables", _recipe_of_tables(output.folder))
 
 
 def as_corrected(finished: FinishedMap, console: Console) -> Inventory:
@@ -126,7 +126,7 @@ def warn_of_left_out(console: Console, answers: int) -> None:
 def is_written(finished: FinishedMap) -> bool:
     """Whether the results follow every correction in the log."""
     tables = recorded(finished.folder)[1].get("tables")
-    wanted = _answers(finished.folder) | _own_columns(finished.folder)
+    wanted = _recipe_of_tables(finished.folder)
     return bool(tables and tables.written and (tables.recipe or {}).items() >= wanted.items())
 
 
@@ -157,9 +157,11 @@ def _answers(folder: str) -> dict[str, str]:
     return {"answers": "".join(files.checksums([Log(folder).path]).values())}
 
 
-def _own_columns(folder: str) -> dict[str, str]:
-    known = "".join(files.checksums([OwnColumns(folder).path]).values())
-    return {"own columns": known} if known else {}
+def _recipe_of_tables(folder: str) -> dict[str, str]:
+    """What they depend on of the user's work."""
+    own_columns = "".join(files.checksums([OwnColumns(folder).path]).values())
+    recipe = _answers(folder) | migrations.recipe_of_estimate(folder)
+    return recipe | {"own columns": own_columns} if own_columns else recipe
 
 
 def _replace_masks(

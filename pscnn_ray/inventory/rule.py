@@ -3,7 +3,8 @@
     inventory = (kept candidates, less all corrected ground) + (confirmed and drawn outlines)
 
 Think of sheets of paper. The candidates lie at the bottom, and each correction is laid on top of all
-before it. The inventory is what can still be seen of the sheets that say "array".
+before it. The inventory is what can still be seen of the sheets that say "array". A checked square is
+the exception: it covers the candidates alone, as the user's arrays in it are what was found to be right.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import shapely
 from geopandas import GeoDataFrame
 
 from pscnn_ray.arrays import Array
-from pscnn_ray.inventory.log import DELETED, DRAWN, NO, UNSURE, YES
+from pscnn_ray.inventory.log import CHECKED, DELETED, DRAWN, NO, UNSURE, YES
 from pscnn_ray.inventory.outlines import overlaps, polygons_of
 from pscnn_ray.store.about import About
 
@@ -48,8 +49,11 @@ def apply(candidates: GeoDataFrame, corrections: GeoDataFrame, about: About) -> 
     arrays = _less(arrays, settled, pairs[is_later & ~are_whole], about)
     arrays = arrays[~arrays.is_empty]
 
-    others = settled[~settled["whole"]]
-    left = _less(candidates.assign(whole=True), others, overlaps(others, candidates), about)
+    covers = pd.concat([settled[~settled["whole"]], corrections[corrections["answer"] == CHECKED]])
+    pairs = overlaps(covers, candidates)
+    has_own_answer = pairs["other"].isin(corrections["candidate"][corrections["whole"]])
+    is_square = covers["answer"].to_numpy()[pairs["one"]] == CHECKED
+    left = _less(candidates.assign(whole=True), covers, pairs[~(is_square & has_own_answer)], about)
     left["given"] = _answers_on(candidates, left.is_empty.to_numpy(), corrections, arrays)
     return Corrected(left, arrays)
 
@@ -59,7 +63,8 @@ def installations(corrected: Corrected, kept: Array, score: Array) -> GeoDataFra
     candidates = corrected.candidates.assign(score=score, position=np.arange(len(score)))
     found = candidates[kept & candidates["given"].isin(["", UNSURE])]
     found = found.assign(verdict=found["given"].where(found["given"] != ""))
-    of_model = candidates.set_index("id")[["confidence", "score", "position"]]
+    named = candidates.iloc[np.unique(corrected.arrays["candidate"][corrected.arrays["candidate"] >= 0])]
+    of_model = named.set_index("id")[["confidence", "score", "position"]]
     own = corrected.arrays.rename(columns={"answer": "verdict"}).join(of_model, on="id")
     both = pd.concat([found, own]).sort_values("position", kind="stable", ignore_index=True)
     return both[
@@ -80,7 +85,7 @@ def _less(
         if share > 1 - ROUNDING_SHARE:
             continue
         parts = shapely.get_parts(polygons_of(left))
-        if share < 1 - SAME_SHARE:
+        if 0 < share < 1 - SAME_SHARE:
             source = about.by_path[outlines["source"].iloc[n]].source
             in_metres = shapely.transform(
                 source.grid.in_pixels(parts, about.crs), np.array(source.pixel_m).__mul__
@@ -94,18 +99,26 @@ def _less(
 
 def _answers_on(
     candidates: GeoDataFrame, is_covered: Array, corrections: GeoDataFrame, arrays: GeoDataFrame
-) -> Array:
+) -> pd.api.extensions.ExtensionArray:
     """For each candidate: its own answer, or that of the corrections which cover it, or ""."""
 
-    def lie_under(outlines: GeoDataFrame) -> Array:
-        pairs = overlaps(outlines, candidates)
-        shared = np.bincount(pairs["other"], pairs["shared"], len(candidates))
-        return np.asarray(shared >= SAME_SHARE * shapely.area(candidates.geometry.to_numpy()))
+    def lying_under(outlines: GeoDataFrame) -> pd.Index:
+        shared = overlaps(outlines, candidates).groupby("other")["shared"].sum()
+        areas = shapely.area(candidates.geometry.array[shared.index.to_numpy()])
+        return shared.index[shared >= SAME_SHARE * areas]
 
-    given = np.where(lie_under(corrections[corrections["answer"] == UNSURE]), UNSURE, "")
-    latest = corrections.drop_duplicates("id", keep="last").set_index("id")["answer"]
-    latest = latest.replace({DRAWN: YES, DELETED: NO})
-    own = latest.reindex(candidates["id"], fill_value="").to_numpy(str)
-    given = np.where(own == "", given, own)
-    is_settled_by_others = is_covered & ~np.isin(own, (YES, NO))
-    return np.where(is_settled_by_others, np.where(lie_under(arrays), YES, NO), given)
+    # Few candidates have an answer, so those are collected by their positions. Later entries win.
+    given = dict.fromkeys(lying_under(corrections[corrections["answer"] == UNSURE]), UNSURE)
+    latest = corrections[corrections["candidate"] >= 0].drop_duplicates("id", keep="last")
+    own = latest[latest["id"].to_numpy() == candidates["id"].iloc[latest["candidate"]].to_numpy()]
+    own_answers = own["answer"].replace({DRAWN: YES, DELETED: NO}).set_axis(own["candidate"])
+    given |= own_answers.to_dict()
+    covered = pd.Index(np.flatnonzero(is_covered)).difference(own_answers.index[own_answers != UNSURE])
+    if len(covered):
+        given |= dict.fromkeys(covered, NO) | dict.fromkeys(
+            covered.intersection(lying_under(arrays)), YES
+        )
+    words = pd.array(["", *given.values()], "str")
+    choices = np.zeros(len(candidates), int)
+    choices[list(given)] = np.arange(1, len(words))
+    return words.take(choices)

@@ -13,7 +13,7 @@ from more_itertools import chunked
 
 from pscnn_ray.arrays import Array
 from pscnn_ray.inventory.corrections import NONE
-from pscnn_ray.inventory.log import ANSWERS, DELETED, NO, WITHDRAWN, YES
+from pscnn_ray.inventory.log import ANSWERS, DELETED, NO, SAMPLE_PREFIX, WITHDRAWN, YES
 from pscnn_ray.method.online_regression import OnlineRegression
 from pscnn_ray.method.verifier import standardised
 from pscnn_ray.store.parts import Parts
@@ -53,8 +53,8 @@ def steps_of(corrections: GeoDataFrame, followed: Array) -> list[Step]:
     for row, is_followed in zip(corrections.itertuples(), followed, strict=True):
         if row.candidate == NONE:
             continue
-        if row.answer == DELETED:
-            if row.stands:  # Whoever deletes or redraws an outline expects all others to stay.
+        if row.answer == DELETED or (row.answer == YES and row.sample.startswith(SAMPLE_PREFIX)):
+            if row.stands:  # Whoever edits an outline or confirms a square expects all others to stay.
                 steps.append(Step(row.candidate, DELETED, False))
         elif row.answer in ANSWERS:
             answered.add(row.id)
@@ -79,8 +79,12 @@ class Taught(NamedTuple):
 
     log_odds: Array
     kept: Array
+    is_moved: Array
+    """Whether teaching has added or dropped it."""
     moved_m2: list[float]
-    """The area that each answer added and dropped."""
+    """The area that each yes or no added and dropped."""
+    agreed: list[bool]
+    """For each yes or no on a candidate that teaching had moved, whether it bore that out."""
 
 
 def log_odds_of(score: Array | float) -> Array:
@@ -117,6 +121,7 @@ class Teaching:
         self.steps: list[Step] = []
         self.regression: OnlineRegression | None = None
         self.log_odds, self.kept, self.moved_m2 = self.prior, self.first_kept.copy(), list[float]()
+        self.agreed: list[bool] = []
         self.is_open = np.ones(len(self.kept), bool)
 
     def after(self, steps: Sequence[Step]) -> Taught:
@@ -124,7 +129,10 @@ class Teaching:
             self._start_again()
         for some in chunked(steps[len(self.steps) :], STEPS_AT_ONCE):
             self._take(some)
-        return Taught(self.log_odds, self.kept.copy(), self.moved_m2.copy())
+        is_moved = self.kept != self.first_kept
+        return Taught(
+            self.log_odds, self.kept.copy(), is_moved, self.moved_m2.copy(), self.agreed.copy()
+        )
 
     def _take(self, steps: list[Step]) -> None:
         weights = [self._learn(step) for step in steps if step.answer != DELETED]
@@ -132,11 +140,15 @@ class Teaching:
         outcomes = zip(weights, of_features, strict=True)
         for step in steps:
             self.is_open[step.candidate] = False
+            teaches, is_kept = step.answer in (YES, NO), self.kept[step.candidate]
+            if teaches and is_kept != self.first_kept[step.candidate]:
+                self.agreed.append(is_kept == (step.answer == YES))
             if step.answer != DELETED:
                 own, its_features = next(outcomes)
                 self.log_odds = self.prior + self.others @ own[: len(SPREADS)] + its_features
             if step.moves:
-                self.moved_m2.append(self._follow())
+                moved_m2 = self._follow()
+                self.moved_m2 += [moved_m2] if teaches else []
             self.is_open[step.candidate] = step.answer == WITHDRAWN
         self.steps += steps
 

@@ -148,9 +148,7 @@ class Finder:
         if boundary := self.job.boundary:
             skipped = skipped | outside(boundary, source, outer)
         if known:
-            probabilities = probabilities_as_stored(
-                known, block, self.job.model.card.resolution_m
-            ).copy()
+            probabilities = probabilities_as_stored(known, block).copy()
         else:
             column, row = origin_of(source.grid)
             origin = row + outer.row_off, column + outer.col_off

@@ -1,135 +1,137 @@
-"""A total with a 95% interval, from a random sample of the candidates.
+"""A total with its interval, from a random sample of squares of ground.
 
-It is priority sampling (Duffield, Lund and Thorup) of what the frozen scores get wrong. The candidates
-stand in a random order that favours large and doubtful ones. Those before the first unanswered one are
-a sample with known chances, wherever the user stops, so the estimate is unbiased.
+The map is frozen, and a person corrects it in some squares. If square i held f_i when it was frozen,
+holds y_i once it is corrected, and had the chance p_i of being checked, then
+
+    total = sum of f_i over all squares + sum of (y_i - f_i) / p_i over the checked ones
+
+is right on average, however wrong the map is. The squares stand in one random order, and the first n
+are the sample. That is priority sampling, so no square is asked twice, and n may grow.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaincinv
 
 from pscnn_ray.arrays import Array
 
-Z = 1.96
-LEAST_DOUBT = 0.04
-"""Keeps one surprise among the sure candidates, or one wrong answer, from ruling the total."""
-FEWEST_CHECKS = 12
-# The `Terms` of an array that is known to be real, and was not drawn by chance.
-_OF_A_REAL_ONE = (1, 1, 0, 0, 0, 0, 1, 1)
+LEVEL = 0.95
+_TAIL = (1 - LEVEL) / 2
+# A person overlooks or wrongly removes up to this share of the arrays. Only the upper end allows for
+# that, and less so as the sample nears a count of all the ground.
+SLIPS = 0.05
 
 
-class Sample(NamedTuple):
-    """Fixed when it is drawn. Later teaching changes none of it."""
-
-    expected: Array
-    """The chance that each candidate is real, by the scores of then."""
-    weight: Array
-    """0 for those that had an answer."""
-    rank: Array
-    """A uniform random number over the weight."""
-
-    @classmethod
-    def draw(cls, area_m2: Array, expected: Array, given: Array, rng: np.random.Generator) -> Self:
-        doubt = np.maximum(np.sqrt(expected * (1 - expected)), LEAST_DOUBT)
-        weight = np.where(given == "", area_m2 * doubt, 0)
-        rank = np.divide(
-            1 - rng.random(len(weight)), weight, out=np.zeros(len(weight)), where=weight > 0
-        )
-        return cls(expected, weight, rank)
-
-    def waiting(self, given: Array) -> Array:
-        """The unanswered candidates, in the order in which they must be asked."""
-        unanswered = np.flatnonzero(given == "")
-        return np.asarray(unanswered[np.argsort(self.rank[unanswered], kind="stable")])
-
-    def reach(self, given: Array) -> float:
-        return float(self.rank[(given == "") & (self.weight > 0)].min(initial=np.inf))
-
-    def size(self, given: Array) -> int:
-        return int(np.sum((self.rank < self.reach(given)) & (self.weight > 0)))
+class Interval(NamedTuple):
+    middle: float
+    low: float
+    high: float
 
 
-class Terms(NamedTuple):
-    """Each candidate's part in an estimate. Any group's estimate follows from its own."""
+def weights_of(hints: Array, ground_m2: Array) -> Array:
+    """Half by each square's hint of error, and half by its ground.
 
-    low: Array
-    high: Array
-    """Estimates of its being real, with "not sure" taken as no, and as yes."""
-    variance_low: Array
-    variance_high: Array
-    foretold_low: Array
-    foretold_high: Array
-    """What the scores foretell. A sample that has met no surprise yet has no variance of its own."""
-    certain: Array
-    possible: Array
-
-    @classmethod
-    def of(cls, given: Array, sample: Sample | None) -> Self | None:
-        """`None` until there are enough checks, or every candidate is answered."""
-        certain, possible = (given == "yes").astype(float), (given != "no").astype(float)
-        if (given != "").all():
-            none = np.zeros(len(given))
-            return cls(certain, possible, none, none, none, none, certain, possible)
-        if sample is None or sample.size(given) < FEWEST_CHECKS:
-            return None
-        reach, drawn_from = sample.reach(given), sample.weight > 0
-        chance = np.ones(len(given))
-        chance[drawn_from] = np.minimum(1, sample.weight[drawn_from] * reach)
-        inside, p = sample.rank < reach, sample.expected
-        low, high = (inside * (real - p) / chance for real in (certain, possible))
-        others = 1 / chance - 1
-        foretold_low, foretold_high = (
-            others * _squared_error(p, real, inside * others) for real in (certain, possible)
-        )
-        variances = (1 - chance) * low**2, (1 - chance) * high**2, foretold_low, foretold_high
-        return cls(p + low, p + high, *variances, certain, possible)
-
-    def intervals(self, values: Array, groups: Array, count: int) -> Array:
-        """The estimate, its low and its high end, for the sum of `values` in each of `count` groups."""
-        low, high, certain, possible = (
-            np.bincount(groups, values * term, count)
-            for term in (self.low, self.high, self.certain, self.possible)
-        )
-        below, above = (
-            Z * np.sqrt(np.max([np.bincount(groups, values**2 * term, count) for term in terms], 0))
-            for terms in (
-                (self.variance_low, self.foretold_low),
-                (self.variance_high, self.foretold_high),
-            )
-        )
-        return np.asarray(np.clip([(low + high) / 2, low - below, high + above], certain, possible))
-
-    def by_group(self, area_m2: Array, kwp_per_m2: float, groups: Array, count: int) -> dict[str, Array]:
-        area, number = (
-            self.intervals(values, groups, count) for values in (area_m2, np.ones(len(area_m2)))
-        )
-        return {
-            name.format(end): values
-            for name, ends in (
-                ("area{}_m2", area),
-                ("capacity{}_kwp", area * kwp_per_m2),
-                ("installations{}", number),
-            )
-            for end, values in zip(("", "_low", "_high"), ends, strict=True)
-        }
-
-    def less_certain(self, chosen: Array) -> Self:
-        """Without the own part of some that are known to be real. What they say of others stays."""
-        return type(self)(*(term - chosen * x for term, x in zip(self, _OF_A_REAL_ONE, strict=True)))
-
-    def with_certain(self, count: int) -> Self:
-        """With so many more that are known to be real."""
-        return type(self)(
-            *(np.r_[term, np.full(count, x)] for term, x in zip(self, _OF_A_REAL_ONE, strict=True))
-        )
-
-
-def _squared_error(expected: Array, real: Array, stands_for: Array) -> Array:
-    """What each score admits to, and as much more as the checks show that the scores flatter.
-
-    A check counts as often as there are unchecked candidates that it stands for.
+    By the hints alone, the interval would be narrow and wrong wherever the model is blind.
     """
-    admitted = expected * (1 - expected)
-    excess = stands_for @ ((real - expected) ** 2 - admitted) / max(1, stands_for.sum())
-    return np.asarray(np.minimum(admitted + max(0, excess), 1 / 4))
+    evenly = ground_m2 / ground_m2.sum()
+    return np.asarray((evenly + hints / hints.sum()) / 2 if hints.any() else evenly)
+
+
+def random_ranks(weights: Array, rng: np.random.Generator) -> Array:
+    """Squares are asked from the lowest rank on."""
+    return np.asarray((1 - rng.random(len(weights))) / weights)
+
+
+def chances_of(weights: Array, ranks: Array, checked: int) -> Array:
+    """Each square's chance of being among the first `checked`. `ranks` are in rising order."""
+    if checked == len(ranks):
+        return np.ones(checked)
+    return np.asarray(np.minimum(1, weights * ranks[checked]))
+
+
+def total_of(frozen: Array, chances: Array, found: Array, usual: float, doubt: Array) -> Interval:
+    """The estimate of a sum, such as the area or the number of arrays.
+
+    Args:
+        frozen: What the frozen map holds in each square, shaped (N,). The checked ones come first.
+        chances: Each square's chance of being checked, shaped (N,).
+        found: What each checked square really holds, shaped (n,). NaN stands for "can't tell".
+        usual: What one array of the kind that a model misses adds to the sum.
+        doubt: The share of what each square holds that may be false, shaped (N,).
+    """
+    checked = len(found)
+    is_unclear = np.isnan(found)
+    errors = np.where(is_unclear, 0, found - frozen[:checked])
+    middle = frozen.sum() + np.sum(errors / chances[:checked])
+
+    # One more missed array, and one more false one, such as the sample might have met but did not.
+    unmet_gain = unmet_loss = _Sum(0, 0)
+    if checked < len(frozen):
+        unmet_gain = _Sum.of(usual, np.median(chances[checked:]))
+    if frozen[checked:].any():
+        size, chance = (
+            np.average(values[checked:], weights=frozen[checked:])
+            for values in (np.minimum(frozen, usual) * doubt, chances)
+        )
+        unmet_loss = _Sum.of(size, chance)
+    fewer_gains, more_gains = _margins(errors.clip(min=0), chances[:checked], unmet_gain)
+    fewer_losses, more_losses = _margins(-errors.clip(max=0), chances[:checked], unmet_loss)
+    overlooked = SLIPS * max(middle, 0) * np.sqrt(1 - checked / len(frozen))
+    below, above = math.hypot(fewer_gains, more_losses), math.hypot(more_gains, fewer_losses, overlooked)
+
+    # Where the person can't tell, all that is mapped may be false, or an array may be missing.
+    below += np.sum(is_unclear * frozen[:checked] / chances[:checked])
+    above += np.sum(is_unclear * usual / chances[:checked])
+    return at_least(Interval(middle, middle - below, middle + above), float(np.nansum(found)))
+
+
+class _Sum(NamedTuple):
+    """What some errors in checked squares say of those in the unchecked ones."""
+
+    mean: float
+    variance: float
+
+    @classmethod
+    def of(cls, errors: ArrayLike, chances: ArrayLike) -> Self:
+        weighted, unchecked = np.divide(errors, chances), np.subtract(1, chances)
+        return cls(float(np.sum(weighted * unchecked)), float(np.sum(weighted**2 * unchecked)))
+
+    def quantile(self, share: float) -> float:
+        """That of a gamma distribution with this mean and variance."""
+        if not self.variance:
+            return self.mean
+        return float(gammaincinv(self.mean**2 / self.variance, share) * self.variance / self.mean)
+
+
+def _margins(errors: Array, chances: Array, unmet: _Sum) -> tuple[float, float]:
+    """How far below and above its estimate a sum of rare, positive errors may lie.
+
+    Such a sum is skewed, so Student's interval holds it too seldom, and a gamma distribution does
+    better. Its upper end allows for one more error like the weightiest, and for half of the `unmet`
+    one, as Jeffreys' bound on a Poisson count does.
+    """
+    met = _Sum.of(errors, chances)
+    weightiest = np.argsort((errors / chances) ** 2 * (1 - chances))[-1:]
+    again = _Sum.of(errors[weightiest], chances[weightiest])
+    with_more = _Sum(*(own + more + half / 2 for own, more, half in zip(met, again, unmet, strict=True)))
+    return met.mean - met.quantile(_TAIL), max(0, with_more.quantile(1 - _TAIL) - met.mean)
+
+
+def at_least(interval: Interval, certain: float) -> Interval:
+    """No estimate lies under what is known to be there."""
+    middle = max(interval.middle, certain)
+    high = middle + interval.high - interval.middle
+    return Interval(float(middle), float(max(interval.low, certain)), float(high))
+
+
+def scatter_of(frozen: Array, chances: Array, found: Array, total: float) -> float:
+    """How far the unchecked squares stray from the whole map's ratio, as a sum of squared errors.
+
+    A part of the map that takes that ratio for its own has its share of this as a variance.
+    """
+    checked = len(found)
+    ratio = total / frozen.sum() if frozen.any() else 0
+    return float(np.nansum((found - ratio * frozen[:checked]) ** 2 * (1 / chances[:checked] - 1)))

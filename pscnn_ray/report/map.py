@@ -21,6 +21,7 @@ from pscnn_ray.inventory.inventory import Inventory
 from pscnn_ray.inventory.log import DRAWN, YES
 from pscnn_ray.report.overview import Overview
 from pscnn_ray.report.page import chart, outlined, picture, write_page
+from pscnn_ray.report.quote import quote_of
 from pscnn_ray.store.about import About
 from pscnn_ray.store.tables import Row
 
@@ -57,6 +58,7 @@ def write_map_report(path: str, summary: dict[str, Any], inventory: Inventory) -
         path,
         "map.html",
         summary=summary,
+        quote=quote_of(summary),
         synthetic=summary["synthetic"],
         warnings=summary["warnings"],
         overview=overview,

@@ -1,47 +1,50 @@
 """A review: questions out, corrections in, and the inventory that follows. The page uses this object."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
-import pyarrow as pa
 import shapely
 
 from pscnn_ray import files
-from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.grid import LON_LAT, moved
-from pscnn_ray.inventory.drawing import drawing
+from pscnn_ray.inventory.drawing import drawing, shape_of, world_of
 from pscnn_ray.inventory.edits import take_edits
 from pscnn_ray.inventory.finished import FinishedMap
 from pscnn_ray.inventory.inventory import Inventory
-from pscnn_ray.inventory.log import ANSWERS, DRAWN, MISSED, WITHDRAWN, YES, Correction, Log
+from pscnn_ray.inventory.log import (
+    ANSWERS,
+    DRAWN,
+    MISSED,
+    SQUARE_PREFIX,
+    UNCLEAR,
+    UNSURE,
+    WITHDRAWN,
+    YES,
+    Correction,
+    Log,
+)
 from pscnn_ray.inventory.looks import with_looks
 from pscnn_ray.inventory.outlines import EARTH, correction_of, reprojected
 from pscnn_ray.inventory.results import is_written, rewrite
 from pscnn_ray.inventory.tables import CANDIDATES, ENDINGS, LAYER
-from pscnn_ray.inventory.teaching import log_odds_of
-from pscnn_ray.method.estimate import Sample
 from pscnn_ray.report.map import write_map_report
+from pscnn_ray.review.checking import Square
+from pscnn_ray.review.questions import to_teach
+from pscnn_ray.review.sampling import Sampler
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
-from pscnn_ray.store import tables
 from pscnn_ray.store.tables import Row
-
-Purpose = Literal["teach", "check"]
 
 
 class Review:
     """Get one from `open_review`. Several threads, or several reviews of one map, may answer."""
 
     def __init__(self, finished: FinishedMap, seed: int | None = None) -> None:
-        self.map, self.log, self.rng = finished, Log(finished.folder), np.random.default_rng(seed)
+        self.map, self.log, self.sampler = finished, Log(finished.folder), Sampler(finished, seed)
         self.lock = threading.RLock()
         self._stamps: list[list[str]] = [[], []]
-        self._sampled: tuple[str, Sample] | None = None
-        """The sample that was last asked from. It is stored with its first answer."""
-        self._checking: set[str] = set()
         self._refresh()
 
     @property
@@ -55,15 +58,15 @@ class Review:
         geopackages = self._stamps_of_geopackages()
         if geopackages != self._stamps[0]:
             take_edits(self.map.stored, self.map.about, Console())
-        others = [files.stamp(self.log.path), files.stamp(self.map.stored.options)]
+        others = self._other_stamps()
         if others != self._stamps[1]:
             self._inventory: Inventory = self.map.inventory(self.log.read(), self.map.options)
         self._stamps = [geopackages, others]
 
     @property
     def stamp(self) -> str:
-        """It changes when a command or QGIS has written to the map's files."""
-        return files.digest([self._stamps_of_geopackages(), files.stamp(self.map.stored.options)])
+        """It changes when a review, a command or QGIS has written to the map's files."""
+        return files.digest([self._stamps_of_geopackages(), self._other_stamps()])
 
     def _stamps_of_geopackages(self) -> list[str]:
         paths = (
@@ -71,10 +74,20 @@ class Review:
         )
         return list(map(files.stamp, paths))
 
-    def next(self, count: int = 24, purpose: Purpose = "teach") -> list[Row]:
-        """Unanswered candidates: those that teach the most, or the next of a random sample."""
-        with self.lock:
-            chosen, inventory = self.choose(count, purpose), self.inventory
+    def _other_stamps(self) -> list[str]:
+        return [files.stamp(self.log.path), files.stamp(self.map.stored.options)]
+
+    def next(self, count: int = 24, purpose: Literal["teach"] = "teach") -> list[Row]:
+        """The unanswered candidates that teach the most, with the columns of `candidates.parquet`."""
+        if purpose != "teach":
+            raise InputError(
+                f'purpose "{purpose}": candidates only "teach" (for a total with an interval, confirm '
+                "each of `review.squares()`)"
+            )
+        if count < 0:
+            raise InputError(f"{count} candidates: is no number to ask for (give 0 or more)")
+        inventory = self.inventory
+        chosen = to_teach(inventory, self.map.min_score(inventory.options), count)
         asked = inventory.corrected.candidates.iloc[chosen]
         shapes = reprojected(asked, self.map.about.crs, inventory.options.out_crs)
         rows = asked.to_wkb().assign(
@@ -85,61 +98,28 @@ class Review:
         )
         return list(rows[CANDIDATES.names].to_dict("records"))
 
-    def choose(self, count: int, purpose: Purpose) -> list[int]:
-        if purpose not in ("teach", "check") or count < 0:
-            raise InputError(f'{count} for "{purpose}": ask for some, to "teach" or to "check"')
-        with self.lock:
-            waiting = (self._to_teach if purpose == "teach" else self._to_check)(self.inventory)[:count]
-            names = set(self.map.candidates["id"].iloc[waiting])
-            self._checking = self._checking | names if purpose == "check" else self._checking - names
-            return list(waiting.tolist())
-
-    def _to_teach(self, inventory: Inventory) -> Array:
-        """Large and doubtful ones first. By chance, so that a screen is not all of one kind."""
-        margin = inventory.taught.log_odds - log_odds_of(self.map.min_score(inventory.options))
-        # One that teaching would move, and has not, may be too large to move unasked.
-        doubt = np.where((margin >= 0) == inventory.taught.kept, np.exp(-np.abs(margin)), 1)
-        worth = np.sqrt(self.map.candidates["area_m2"].to_numpy()) * (doubt + 0.1 * inventory.kept)
-        unanswered = np.flatnonzero(inventory.given == "")
-        luck = np.random.default_rng(0).exponential(size=len(worth))  # The same after a reload.
-        return np.asarray(unanswered[np.argsort((luck / worth)[unanswered])])
-
-    def _to_check(self, inventory: Inventory) -> Array:
-        sample, given = inventory.sample, inventory.given
-        # After more teaching than checking, better scores are worth a new sample. Only counts decide
-        # that, so it can't favour a pleasing result.
-        if sample and np.sum((given != "") & (sample.weight > 0)) <= 2 * sample.size(given):
-            self._sampled = inventory.sample_name, sample
-        elif not (self._sampled and np.array_equal(self._sampled[1].weight == 0, given != "")):
-            area_m2 = self.map.candidates["area_m2"].to_numpy()
-            name = inventory.sample_prefix + self.rng.bytes(6).hex()
-            self._sampled = name, Sample.draw(area_m2, inventory.expected, given, self.rng)
-        return self._sampled[1].waiting(given)
-
     def answer(self, answers: Mapping[str, str | None]) -> None:
         """By id: "yes", "no", "unsure", or `None` to take one back. They are on disk when it returns."""
         with self.lock:
-            inventory = self.inventory
-            corrections = [self._answer(inventory, name, answer) for name, answer in answers.items()]
-            if self._sampled and self._checking & answers.keys():
-                name, sample = self._sampled
-                if not files.exists(path := self.map.stored.sample(name)):
-                    tables.store(path, pa.table({"id": self.map.candidates["id"], **sample._asdict()}))
-                corrections = [
-                    own._replace(sample=name) if own.id in self._checking else own for own in corrections
-                ]
-            self._record(corrections)
+            self.record(self.corrections_for(answers))
 
-    def _answer(self, inventory: Inventory, name: str, answer: str | None) -> Correction:
-        if answer is not None and answer not in ANSWERS:
-            raise InputError(f'{name}: "{answer}" is no answer (use {", ".join(ANSWERS)})')
-        outline = inventory.outline_of(name)
-        if outline is None or (outline["answer"] == MISSED and answer is not None):
-            raise InputError(f"{name}: is no candidate of {self.map.folder} (use the ids of `next`)")
-        said = DRAWN if (outline["answer"], answer) == (DRAWN, YES) else answer or WITHDRAWN
-        return correction_of(
-            self.map.about, name, said, outline["geometry"], outline["source"], outline["area_m2"]
-        )
+    def corrections_for(self, answers: Mapping[str, str | None]) -> list[Correction]:
+        inventory, corrections = self.inventory, []
+        for name, answer in answers.items():
+            if answer is not None and answer not in ANSWERS:
+                raise InputError(f'{name}: "{answer}" is no answer (use {", ".join(ANSWERS)})')
+            if name.startswith(SQUARE_PREFIX):
+                if answer not in (UNSURE, None):
+                    raise InputError(f'{name}: is a square (`confirm` it, or answer "{UNSURE}")')
+                corrections.append(self.square(name).answered(UNCLEAR if answer else WITHDRAWN))
+                continue
+            outline = inventory.outline_of(name)
+            if outline is None or (outline["answer"] == MISSED and answer is not None):
+                raise InputError(f"{name}: is no candidate of {self.map.folder} (use the ids of `next`)")
+            said = DRAWN if (outline["answer"], answer) == (DRAWN, YES) else answer or WITHDRAWN
+            shape, source, area_m2 = outline["geometry"], outline["source"], outline["area_m2"]
+            corrections.append(correction_of(self.map.about, name, said, shape, source, area_m2))
+        return corrections
 
     def draw(self, polygon: shapely.Geometry, source: files.PathLike | None = None) -> str:
         """Add an array, which replaces the outlines under it. `answer` takes it back by its id.
@@ -148,13 +128,14 @@ class Review:
         in pixels, and `source` names that image if the map has others.
         """
         with self.lock:
-            corrections = drawing(
-                self.inventory,
-                self.map.placer.surveyed,
-                polygon,
-                None if source is None else files.resolve(source, on_the_web=True),
+            inventory, shape = self.inventory, shape_of(polygon)
+            world = world_of(
+                inventory, None if source is None else files.resolve(source, on_the_web=True)
             )
-            self._record(corrections)
+            if world == EARTH:
+                shape = moved(shape, inventory.options.out_crs, self.map.about.crs)
+            corrections = drawing(inventory, self.map.placer.surveyed, shape, world)
+            self.record(corrections)
         return corrections[-1].id
 
     def mark_missed(self, lon: float, lat: float) -> str:
@@ -167,10 +148,50 @@ class Review:
                 f"{lon:.6f}, {lat:.6f}: lies on none of the imagery (give longitude, latitude)"
             )
         name = "missed-" + files.digest([place.wkb])[:16]
-        self._record([correction_of(about, name, MISSED, point, source, 0)])
+        self.record([correction_of(about, name, MISSED, point, source, 0)])
         return name
 
-    def _record(self, corrections: Sequence[Correction]) -> None:
+    def squares(self) -> list[Row]:
+        """What is left of this round of squares to check: each one's `id`, `source` and `geometry`.
+
+        The geometry is WKB, in the coordinates of `candidates.parquet`. Once the round is whole, the
+        next begins, until all the ground is checked.
+        """
+        rows, crs = [], self.map.about.crs
+        for square in self.waiting_squares():
+            out_crs = square.inventory.options.out_crs if square.world == EARTH else None
+            geometry = moved(square.shape, crs, out_crs).wkb
+            rows.append({"id": square.id, "source": square.source, "geometry": geometry})
+        return rows
+
+    def waiting_squares(self) -> list[Square]:
+        with self.lock:
+            inventory = self.inventory
+            checks = self.sampler.checks(inventory)
+        return [Square(inventory, self.map.placer.surveyed, checks, n) for n in checks.waiting]
+
+    def square(self, name: str) -> Square:
+        """One of this round, or of an earlier one."""
+        with self.lock:
+            inventory = self.inventory
+            checks = self.sampler.checks(inventory, name)
+        for position in range(len(checks.answers)):
+            if checks.sample.id_of(position) == name:
+                return Square(inventory, self.map.placer.surveyed, checks, position)
+        raise InputError(f"{name}: is no square of this sample (use the ids of `squares`)")
+
+    def confirm(self, square: str, outlines: Iterable[shapely.Geometry] | None = None) -> None:
+        """Say that the map is right in a square, given its id.
+
+        With `outlines`, those first become the only arrays that reach into it. They are in the
+        coordinates of `candidates.parquet`.
+        """
+        if isinstance(outlines, shapely.Geometry):
+            outlines = shapely.get_parts(outlines)
+        with self.lock:
+            self.record(self.square(square).confirmed(None if outlines is None else list(outlines)))
+
+    def record(self, corrections: Sequence[Correction]) -> None:
         self.log.append(with_looks(self.map.about, corrections))
 
     @property

@@ -7,8 +7,9 @@ import shapely
 
 from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.grid import HALF_THE_WORLD, LON_LAT, MERCATOR, degrees_a_metre, reproject
-from pscnn_ray.imagery.mosaic import Frame, Mosaic, paste
+from pscnn_ray.imagery.mosaic import Frame, paste
 from pscnn_ray.report.overview import decoded
+from pscnn_ray.review.worlds import World
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import Row, window_of
@@ -20,12 +21,15 @@ MOST_FILES = 64
 
 
 class Tiles:
-    def __init__(self, stored: Parts, about: About, mosaic: Mosaic) -> None:
-        self.stored, self.about, self.mosaic = stored, about, mosaic
+    def __init__(self, stored: Parts, about: About) -> None:
+        self.stored, self.about, self.mosaic = stored, about, about.mosaic
 
-    def tile(self, zoom: int, column: int, row: int) -> Array:
+    def tile(self, world: World, zoom: int, column: int, row: int) -> Array:
         edges = (np.array([[column, row], [column + 1, row + 1]]) / 2 ** (zoom - 1) - 1) * (1, -1)
         corner, opposite = reproject(edges * HALF_THE_WORLD, MERCATOR, LON_LAT)
+        if world.image:
+            corner, opposite = corner / world.degrees_a_pixel, opposite / world.degrees_a_pixel
+            return self.mosaic.picture(Frame(corner, (opposite - corner) / SIDE, SIDE, world.image))
         frame = Frame(corner, (opposite - corner) / SIDE, SIDE)
         side_m, sources = (
             SIDE * frame.step[0] / degrees_a_metre(corner[1])[0],

@@ -1,10 +1,13 @@
 """All that is known of earlier formats: models, then maps, then the records of folders.
 
 Version 1 had one recipe for all stages, no record of single files, and stored only what it kept.
-Version 2 refitted the verifier to all answers at once, and stored no editions of its GeoPackage.
+Version 2 refitted the verifier to all answers at once, checked a sample of candidates and not of the
+ground, and stored no editions of its GeoPackage.
 """
 
 import io
+import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -186,11 +189,41 @@ def _taught_by_version_2(folder: str) -> pa.Table | None:
     return table.append_column("min_score", pa.array(np.full(len(table), summary["min_score"])))
 
 
-def keep_teaching(folder: str) -> None:
+def estimate_without_squares(folder: str, imagery_km2: float) -> dict[str, Any]:
+    """The `estimate` that version 2 saved of this ground, its `checks`, and what it `leaves_out`."""
+    saved = _estimate_of_version_2(folder)
+    if not saved or not math.isclose(saved["imagery_km2"], imagery_km2, rel_tol=1e-3):
+        return {}
+    return saved | {
+        "leaves_out": ["arrays that the model missed", "outlines that are too wide or too tight"]
+    }
+
+
+def recipe_of_estimate(folder: str) -> dict[str, str]:
+    """Tables with an estimate of version 2 are out of date until they say what it leaves out."""
+    return {"estimate of version 2": "marked"} if _estimate_of_version_2(folder) else {}
+
+
+def _estimate_of_version_2(folder: str) -> dict[str, Any]:
+    if files.exists(path := f"{folder}/samples/estimate.json"):
+        return read_versioned(path)
+    if not files.exists(f"{folder}/summary.json"):
+        return {}
+    version, summary = read_with_version(f"{folder}/summary.json")
+    if version != 2 or not summary.get("estimate"):
+        return {}
+    saved = {name: summary[name] for name in ("estimate", "imagery_km2")}
+    return saved | {"checks": summary["answers"]["checks"]}
+
+
+def keep_review(folder: str) -> None:
     """Call it before a map's tables are replaced."""
     path = f"{folder}/samples/taught.parquet"
     if not files.exists(path) and (taught := _taught_by_version_2(folder)):
         tables.store(path, taught)
+    path = f"{folder}/samples/estimate.json"
+    if not files.exists(path) and (saved := _estimate_of_version_2(folder)):
+        write_versioned(path, saved)
 
 
 def kept_before_teaching(
@@ -233,13 +266,11 @@ def read_ledger(
     return named or former.command, records, None
 
 
-def probabilities_as_stored(stored: bytes, block: Tile, resolution_m: float) -> Array:
-    """A block's, shaped (H, W). Version 2 stored them with 48 of the U-Net's pixels around the block."""
+def probabilities_as_stored(stored: bytes, block: Tile) -> Array:
+    """A block's, shaped (H, W). Version 2 stored them with a margin, which their length tells."""
     (source, window), values = block, np.frombuffer(stored, np.uint8)
-    outer = window
-    if len(values) != area(window):
-        margin = round(48 * resolution_m / min(source.pixel_m))
-        outer = grown(window, margin, source.grid.width, source.grid.height)
+    with_margin = partial(grown, window, width=source.grid.width, height=source.grid.height)
+    outer = with_margin(bisect_left(range(len(values)), len(values), key=lambda n: area(with_margin(n))))
     return values.reshape(outer.height, outer.width)[within(window, outer)]
 
 

@@ -22,6 +22,7 @@ from tests.cluster.flaky import flaky_proxy
 from tests.support import (
     MINIMAL,
     NORTH_UP,
+    check_a_round,
     load,
     pscnn,
     pscnn_apart,
@@ -261,10 +262,10 @@ def test_imagery_in_another_owners_bucket(kind, s3, s3_server, model, tmp_path, 
 def test_a_map_on_s3_is_reviewed(s3, city, model):
     s3.put(city.image, f"{s3.root}/a.tif")
     map_images(f"{s3.root}/a.tif", model=model, out=f"{s3.root}/out")
-    for purpose in ("teach", "check"):
-        (review := open_review(f"{s3.root}/out")).answer(city.truly(review.next(12, purpose)))
+    (review := open_review(f"{s3.root}/out")).answer(city.truly(review.next(12)))
+    assert review.save()["answers"]["unanswered"] == 48
+    check_a_round(review := open_review(f"{s3.root}/out"))
     summary = review.save()
-    assert summary["answers"]["yes"] + summary["answers"]["no"] == 24
     assert summary["estimate"]
 
 

@@ -15,6 +15,7 @@ from tests.commands.test_totals import layer, sheet
 from tests.support import (
     BLUE,
     PIXEL_M2,
+    check_a_round,
     colour_model,
     edit_json,
     load,
@@ -125,8 +126,6 @@ def test_what_was_confirmed_stays_and_the_ground_of_a_no_is_empty(cut, tmp_path)
     assert now.union_all().area == pytest.approx(now.area.sum())
     assert len(now) == 6 + (cut.get("threshold") == 0.02)
     assert load(out / "masks/a.tif").sum() * PIXEL_M2 == pytest.approx(summary["area_m2"], rel=0.03)
-    if summary["estimate"]:
-        assert summary["estimate"]["area_m2"] == pytest.approx(summary["area_m2"])
     # What is asked next is the rest, so a "no" on that leaves the confirmed arrays alone.
     review = open_review(out)
     review.answer({row["id"]: "no" for row in review.next()})
@@ -189,16 +188,18 @@ def test_an_unreadable_row_is_named_and_nothing_is_touched(old, new, city, model
 def test_an_array_across_terraced_houses_has_its_sum_and_its_interval_on_one(model, tmp_path):
     out = tmp_path / "out"
     map_images(save(tmp_path / "a.tif", scene(boxes=[(20, 10, 20, 100)])[0]), model=model, out=out)
-    answer_first(out, "yes")
+    check_a_round(open_review(out))
     houses = [on_ground(left, 15, right, 45) for left, right in ((10, 50), (50, 70), (70, 100))]
     totals(out, buildings=layer(tmp_path / "b.gpkg", houses, number=[1, 2, 3]))
     (house,) = sheet(out / "buildings.csv")
     assert house["number"] == "1"
-    assert house["area_m2"] == house["area_low_m2"] == house["area_high_m2"]
+    assert [float(house[f"area{end}_m2"]) for end in ("", "_low", "_high")] == pytest.approx(
+        [2000 * PIXEL_M2] * 3
+    )
 
 
 def test_a_district_with_no_imagery_is_blank_and_one_with_some_gets_a_warning(city, tmp_path):
-    answer_first(city.out, *["yes"] * 60)
+    check_a_round(open_review(city.out))
     districts = [on_ground(0, 0, 20, 20), on_ground(576, 0, 704, 384), on_ground(640, 0, 1600, 384)]
     said = pscnn("totals", city.out, "--by", layer(tmp_path / "a.gpkg", districts)).stdout
     assert "partly covers 1 district" in said
@@ -214,7 +215,7 @@ def test_the_totals_count_files_with_no_georeference_too(city, model, tmp_path):
     )
     review = open_review(out)
     review.draw(shapely.box(60, 40, 70, 50), source=unplaced)
-    review.answer({row["id"]: "yes" for row in review.next(99)})
+    check_a_round(review)
     found = totals(out, by=layer(tmp_path / "a.gpkg", [on_ground(0, 0, 640, 384)]))
     assert found["installations"] == found["estimate"]["installations"] == 63
     assert (

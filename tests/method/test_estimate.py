@@ -3,68 +3,63 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pscnn_ray.method.estimate import FEWEST_CHECKS, Sample, Terms
+from pscnn_ray.method.estimate import chances_of, random_ranks, total_of, weights_of
 
-COUNT = 300
+SQUARES, USUAL_M2 = 1500, 15
 
 
-def population(seed):
-    """Scores that flatter, as a model's do away from home."""
+def town(seed, blind=0.1, false=0.1):
+    """The map, the truth and the hints. Misses in a `blind` spot leave no hint."""
     rng = np.random.default_rng(seed)
-    area, expected = rng.lognormal(3, 1, COUNT), rng.beta(0.5, 0.5, COUNT)
-    return rng, area, expected, np.where(rng.random(COUNT) < 0.8 * expected + 0.02, "yes", "no")
+
+    def arrays(share):
+        return rng.lognormal(3.2, 0.6, SQUARES) * (rng.random(SQUARES) < 0.3 * share)
+
+    found, faint, unseen, wrong = arrays(0.9 - blind), arrays(0.1), arrays(blind), arrays(false)
+    hints = 0.15 * found + 0.4 * faint + 0.3 * wrong
+    return rng, found * rng.normal(0.95, 0.1, SQUARES) + wrong, found + faint + unseen, hints
 
 
-def estimate(area, answers, sample):
-    return Terms.of(answers, sample).intervals(area, np.zeros(COUNT, int), 1)[:, 0]
+def estimate(rng, frozen, truth, hints, checked, unclear=False):
+    weights = weights_of(hints, np.ones(SQUARES))
+    order = np.argsort(ranks := random_ranks(weights, rng))
+    chances = chances_of(weights[order], ranks[order], checked)
+    found = np.where(unclear, np.nan, truth)[order][:checked]
+    return total_of(frozen[order], chances, found, USUAL_M2, np.ones(SQUARES))
 
 
-def checked(rng, area, expected, truth, checks, taught=(), taught_later=()):
-    answers = np.full(COUNT, "", "U6")
-    answers[list(taught)] = truth[list(taught)]
-    sample = Sample.draw(area, expected, answers, rng)
-    answers[list(taught_later)] = truth[list(taught_later)]
-    asked = sample.waiting(answers)[:checks]
-    answers[asked] = truth[asked]
-    return answers, sample
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("checks", [FEWEST_CHECKS, 100])
-@pytest.mark.parametrize("teaching", ["none", "before", "after"])
-def test_it_is_unbiased_wherever_one_stops_and_whatever_one_teaches(seed, checks, teaching):
-    rng, area, expected, truth = population(seed)
-    worst = np.argsort(-area * expected * (truth == "no"))[:40]  # Far from a random choice.
-    lists = {"none": ((), ()), "before": (worst, ()), "after": ((), worst)}[teaching]
-    middle, low, high = np.transpose(
-        [estimate(area, *checked(rng, area, expected, truth, checks, *lists)) for _ in range(600)]
-    )
-    real = area[truth == "yes"].sum()
-    assert abs(middle.mean() - real) < 3.5 * middle.std() / 600**0.5
-    assert np.mean((low <= real) & (real <= high)) > 0.91
-
-
-@given(st.integers(0, 10**6), st.integers(0, COUNT))
-def test_it_is_exact_when_every_candidate_is_answered(seed, taught):
-    rng, area, expected, truth = population(seed)
-    ends = estimate(area, *checked(rng, area, expected, truth, COUNT, range(taught)))
-    assert ends == pytest.approx([area[truth == "yes"].sum()] * 3)
+@pytest.mark.parametrize("checked", [30, 120, 600])
+@pytest.mark.parametrize(("blind", "false"), [(0, 0), (0.05, 0.1), (0.3, 0.1), (0.1, 1.5)])
+def test_it_is_unbiased_and_holds_the_truth_however_wrong_the_map_is(checked, blind, false):
+    rng, frozen, truth, hints = town(checked, blind, false)
+    middle, low, high = np.transpose([estimate(rng, frozen, truth, hints, checked) for _ in range(400)])
+    assert abs(middle.mean() - truth.sum()) < 4 * middle.std() / 400**0.5
+    assert np.mean((low <= truth.sum()) & (truth.sum() <= high)) > 0.9
+    assert checked < 600 or np.mean(high - low) < 0.25 * truth.sum()
 
 
 @given(st.integers(0, 10**6))
-def test_not_sure_widens_it_to_hold_both_answers(seed):
-    rng, area, expected, truth = population(seed)
-    answers, sample = checked(rng, area, expected, truth, 80)
-    doubted = (answers != "") & (rng.random(COUNT) < 0.3)
-    unsure, yes, no = (
-        estimate(area, np.where(doubted, word, answers), sample) for word in ("unsure", "yes", "no")
+def test_it_is_exact_when_all_the_ground_is_checked(seed):
+    rng, frozen, truth, hints = town(seed)
+    assert estimate(rng, frozen, truth, hints, SQUARES) == pytest.approx([truth.sum()] * 3)
+
+
+@given(st.integers(0, 10**6))
+def test_cant_tell_widens_the_range_and_leaves_its_middle(seed):
+    rng, frozen, truth, hints = town(seed)
+    unclear = rng.random(SQUARES) < 0.2
+    as_mapped = np.where(unclear, frozen, truth)
+    sure, unsure = (
+        estimate(np.random.default_rng(seed), frozen, as_mapped, hints, 120, marked)
+        for marked in (False, unclear)
     )
-    assert unsure[1:] == pytest.approx([no[1], yes[2]])
+    assert unsure.middle == pytest.approx(sure.middle)
+    assert unsure.low <= sure.low
+    assert unsure.high > sure.high
 
 
-def test_a_sample_with_a_gap_counts_only_up_to_it():
-    rng, area, expected, truth = population(0)
-    answers, sample = checked(rng, area, expected, truth, 80)
-    answers[np.argsort(sample.rank)[5]] = ""
-    assert sample.size(answers) == 5
-    assert Terms.of(answers, sample) is None
+def test_a_sample_that_met_no_array_still_allows_for_some():
+    nothing = np.zeros(SQUARES)
+    middle, low, high = estimate(np.random.default_rng(0), nothing, nothing, nothing, 30)
+    assert middle == low == 0
+    assert high > 2 * USUAL_M2 * SQUARES / 60

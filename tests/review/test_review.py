@@ -13,7 +13,6 @@ from pscnn_ray.review.labels import tiles_of_corrections
 from tests.support import (
     MINIMAL,
     NORTH_UP,
-    PIXEL_M2,
     UTM,
     colour_model,
     load,
@@ -70,22 +69,6 @@ def test_a_yes_is_always_kept_and_a_no_never_and_the_last_answer_stands(city):
     assert (kept[pool], array in kept, kept[withdrawn]) == ("yes", False, None)
     pscnn("totals", city.out, "--min-score", 1)
     assert set(verdicts(city.out).values()) == {"yes"}
-
-
-def test_checks_give_an_interval_that_narrows_to_the_truth_across_restarts(city):
-    truth, widths = PIXEL_M2 * sum(h * w for (_, _, h, w), real in city.finds if real), []
-    (review := open_review(city.out)).answer(city.truly(review.next(12)))
-    for seed in range(3):
-        review = open_review(city.out, seed=seed)
-        asked = review.next(16, "check")
-        assert review.next(16, "check") == asked
-        review.answer(city.truly(asked))
-        estimate = review.save()["estimate"]
-        assert estimate["area_low_m2"] - 0.1 <= truth <= estimate["area_high_m2"] + 0.1
-        widths.append(estimate["area_high_m2"] - estimate["area_low_m2"])
-    assert widths[0] > widths[1] > widths[2] == 0
-    assert len(list(city.out.glob("samples/*"))) == 1
-    assert "60 answers" in (city.out / "report.html").read_text()
 
 
 @pytest.mark.parametrize("placed", [True, False])
@@ -155,8 +138,6 @@ def test_what_cannot_be_reviewed_says_what_to_do(city, model, tmp_path):
     def refusal(folder):
         return pscnn("review", folder, "--no-browser", code=2).stderr
 
-    map_images(save(tmp_path / "bare.tif", scene(boxes=[])[0]), model=model, out=tmp_path / "bare")
-    assert "nothing to review" in refusal(tmp_path / "bare")
     assert "holds no map" in refusal(tmp_path)
     shutil.move(city.image, tmp_path / "elsewhere.tif")
     assert "has moved" in refusal(city.out)

@@ -13,7 +13,7 @@ import pytest
 
 from pscnn_ray import load_model, map_images, open_review, totals
 from pscnn_ray.mapping import blocks
-from tests.support import edit_json, load, pscnn, read_json, rows, snapshot
+from tests.support import check_a_round, edit_json, load, pscnn, read_json, rows, snapshot
 
 HOME = Path("/tmp/pscnn-version-2")
 TRAIN = (
@@ -53,13 +53,20 @@ def test_a_model_keeps_its_verifier_and_finds_what_it_found():
     assert any(row["score"] != row["confidence"] for row in rows("new/candidates.parquet"))
 
 
+def assert_has_saved_estimate(summary, before):
+    saved = before["estimate"]
+    assert {name: summary["estimate"][name] for name in saved} == pytest.approx(saved)
+    assert "arrays that the model missed" in summary["estimate"]["leaves_out"]
+
+
 def test_a_reviewed_map_keeps_its_answers_its_estimate_and_its_power():
     before = read_json("map/summary.json")
     assert totals("map", formats=["csv"])["capacity_kwp"] == before["capacity_kwp"]
     after = open_review("map").save()
     assert before["answers"]["yes"] == 6
-    for key in ("answers", "estimate", "area_m2", "capacity_kwp"):
+    for key in ("answers", "area_m2", "capacity_kwp"):
         assert after[key] == pytest.approx(before[key])
+    assert_has_saved_estimate(after, before)
 
 
 def test_a_partly_reviewed_map_keeps_what_teaching_kept_its_checks_and_its_marks():
@@ -69,13 +76,16 @@ def test_a_partly_reviewed_map_keeps_what_teaching_kept_its_checks_and_its_marks
     )
     assert (before["answers"]["missed"], before["answers"]["checks"]) == (1, 14)
     assert before["estimate"]["area_low_m2"] < before["estimate"]["area_high_m2"]
+    assert_has_saved_estimate(totals("taught"), before)
     for _ in range(2):
         after = totals("taught", formats=["csv"])
         assert rows("taught/installations.parquet", "score") == installations
         assert after["answers"] == before["answers"]
-        assert after["estimate"] == pytest.approx(before["estimate"])
+        assert_has_saved_estimate(after, before)
         assert totals("taught", tilt=10)["area_m2"] == pytest.approx(before["area_m2"])
         totals("taught", tilt=20)
+    check_a_round(review := open_review("taught"))
+    assert "missed" not in "".join(review.save()["estimate"]["leaves_out"])
 
 
 def test_edits_in_its_geopackage_count_and_an_old_copy_of_that_changes_nothing():

@@ -1,72 +1,143 @@
-// The map view: the imagery, every candidate on it, and marks for missed arrays.
-import { markMissed, removeMark, taken } from "./answers.js";
-import { lookCloser } from "./cards.js";
-import { ask } from "./server.js";
+// Draws Check and Map: the imagery, the outlines on it, the square to check, and the outline being drawn.
+import { boundsAround, clickGround, groundActions, select, setCorners } from "./ground.js";
+import { run } from "./server.js";
+import { boundsOf, isOnMap, onChange, state, update } from "./store.js";
 
-const [KEPT, REJECTED, MISSED] = ["#ffd60a", "#56b4ff", "#ffffff"];
-const OUTLINES_FROM_ZOOM = 18;
-let map, shapes, note;
+// Further out, arrays are specks, and nobody can aim at one.
+const NEAR_FROM_ZOOM = 17.5;
+const [CLOSEST_FIT, CLOSEST] = [21.5, 23];
+const HANDLE_PIXELS = matchMedia("(pointer: coarse)").matches ? 44 : 22;
+const DOT_PIXELS = 6; // The radius of a corner as it is drawn.
+const container = document.getElementById("map");
+const toLeaflet = ([lng, lat]) => [lat, lng];
+const isNear = () => map.getZoom() >= NEAR_FROM_ZOOM;
+const drawn = {}; // What each layer was last drawn from.
+let map, tiles, layers;
 
-export function show([west, south, east, north]) {
-  if (!map) {
-    const bounds = L.latLngBounds([south, west], [north, east]);
-    map = L.map("map", { maxZoom: 23, attributionControl: false, maxBounds: bounds.pad(1), zoomAnimation: false });
-    map.fitBounds(bounds).setMinZoom(map.getZoom() - 1);
-    L.tileLayer("tiles/{z}/{x}/{y}", { maxZoom: 23, bounds }).addTo(map);
-    L.control.scale({ imperial: false, maxWidth: 160 }).addTo(map);
-    const legend = L.control({ position: "topright" });
-    legend.onAdd = () => document.getElementById("legend").content.firstElementChild.cloneNode(true);
-    note = legend.addTo(map).getContainer().appendChild(document.createElement("small"));
-    shapes = L.layerGroup().addTo(map);
-    map.on("moveend", refresh).on("click", (event) => offerMark(event.latlng));
-  }
-  map.invalidateSize().getContainer().focus();
-  return refresh();
-}
-
-export async function refresh() {
-  const view = map.getBounds();
-  const sides = { west: view.getWest(), south: view.getSouth(), east: view.getEast(), north: view.getNorth() };
-  const found = await ask(`shapes?${new URLSearchParams(sides)}`);
-  if (!found) return;
-  note.textContent = found.left_out ? `Zoom in for ${found.left_out.toLocaleString("en")} more` : "";
-  shapes.clearLayers();
-  for (const feature of found.features.reverse()) shapes.addLayer(layerOf(feature)); // The kept on top.
-}
-
-function layerOf(feature) {
-  const { id, kept, answer, own } = feature.properties;
-  const color = answer === "missed" ? MISSED : kept ? KEPT : REJECTED;
-  const style = { color, weight: 2, dashArray: kept ? null : "4 4", fillOpacity: answer ? 0.3 : 0, bubblingMouseEvents: false };
-  const shape = L.GeoJSON.geometryToLayer(feature, style);
-  const isSpeck = answer === "missed" || map.getZoom() < OUTLINES_FROM_ZOOM;
-  const centre = shape.getLatLng?.() ?? shape.getBounds().getCenter();
-  const layer = isSpeck ? L.circleMarker(centre, { ...style, dashArray: null, ...(kept ? { radius: 6 } : { radius: 2, weight: 1 }) }) : shape;
-  if (!own) taken.set(id, answer);
-  return layer.on("click", async () => {
-    if (own) return offer(centre, "Remove my mark", () => removeMark(id));
-    const candidate = await ask(`cards/${id}`);
-    if (candidate) lookCloser({ ...candidate, kept });
+function create() {
+  const still = { zoomAnimation: false, fadeAnimation: false, inertia: false };
+  map = L.map(container, { ...still, zoomSnap: 0.25, maxZoom: CLOSEST, doubleClickZoom: false, keyboard: false, attributionControl: false });
+  layers = { square: L.layerGroup().addTo(map), shapes: L.layerGroup().addTo(map), draft: L.layerGroup().addTo(map) };
+  L.control.scale({ imperial: false, maxWidth: 160 }).addTo(map);
+  map.on("click", ({ latlng, originalEvent }) => {
+    if (originalEvent.detail > 1 && !state.draft?.adding) return;
+    const corners = state.draft?.adding ? state.draft.polygons[0][0] : [];
+    const hit = corners.findIndex((own) => map.project(toLeaflet(own)).distanceTo(map.project(latlng)) < DOT_PIXELS);
+    if (hit < 0) clickGround(latlng, isNear());
+    else if (hit === 0 && corners.length > 2) groundActions.keepDraft();
   });
+  map.on("moveend", () => queueMicrotask(() => {
+    if (!isOnMap()) return;
+    const view = map.getBounds();
+    update({ place: [view.getWest(), view.getSouth(), view.getEast(), view.getNorth()] });
+    run();
+  }));
+  new ResizeObserver(() => isOnMap() && map.invalidateSize({ animate: false })).observe(container);
 }
 
-function offer(place, text, action) {
-  const button = Object.assign(document.createElement("button"), { textContent: text, className: "main" });
-  button.onclick = () => {
-    map.closePopup().getContainer().focus();
-    action();
-  };
-  L.popup().setLatLng(place).setContent(button).openOn(map);
-  button.focus();
+function paintWorld() {
+  const limits = boundsOf(state.world.limits);
+  tiles?.off().remove();
+  map.setMinZoom(0);
+  tiles = L.tileLayer(`tiles/${state.world.number}/{z}/{x}/{y}`, { maxZoom: CLOSEST, bounds: limits });
+  tiles.on("loading load", () => queueMicrotask(() => update({ loading: tiles.isLoading() })));
 }
 
-function offerMark(place) {
-  if (map.getZoom() < OUTLINES_FROM_ZOOM) map.setView(place, OUTLINES_FROM_ZOOM + 1); // Too far out to aim.
-  else offer(place, "Mark a missed array here", () => markMissed(place));
+function goTo(bounds, padding) {
+  const limits = boundsOf(state.world.limits);
+  map.invalidateSize({ animate: false });
+  map.fitBounds(boundsOf(bounds), { animate: false, padding: [padding, padding], maxZoom: padding ? CLOSEST_FIT : CLOSEST });
+  map.setMinZoom(Math.min(map.getZoom(), map.getBoundsZoom(limits) - 1));
+  tiles.addTo(map);
 }
 
-export function clickMiddle() {
-  const { x, y, width, height } = map.getContainer().getBoundingClientRect();
-  const [clientX, clientY] = [x + width / 2, y + height / 2];
-  document.elementFromPoint(clientX, clientY).dispatchEvent(new MouseEvent("click", { clientX, clientY, bubbles: true }));
+function paintSquare(square) {
+  if (!square) return;
+  const { type, coordinates } = square.geometry;
+  const rings = (type === "Polygon" ? coordinates : coordinates.flat()).map((ring) => ring.map(toLeaflet));
+  const around = boundsOf(square.focus.bounds).pad(50);
+  const corners = [around.getSouthWest(), around.getNorthWest(), around.getNorthEast(), around.getSouthEast()];
+  layers.square.addLayer(L.polygon([corners, ...rings], { className: "square", interactive: false }));
 }
+
+function paintShapes() {
+  for (const shape of [...state.shapes].reverse()) { // So the counted ones lie on top.
+    if (shape.id === state.draft?.replaces) continue;
+    const kinds = [shape.counted ? "counted" : "uncounted", shape.answer, shape.id === state.selected?.id ? "selected" : ""];
+    const style = { className: `shape ${kinds.join(" ")}`, bubblingMouseEvents: false };
+    let layer = L.GeoJSON.geometryToLayer(shape.geometry, style);
+    if (layer.getLatLng || !isNear()) {
+      layer = L.circleMarker(layer.getLatLng?.() ?? layer.getBounds().getCenter(), { ...style, radius: shape.counted || isNear() ? 7 : 3 });
+    }
+    layer.on("click", () => {
+      select(shape);
+      if (!isNear()) update({ target: boundsAround(shape.geometry) });
+    });
+    layers.shapes.addLayer(layer);
+    layer.getElement().dataset.id = shape.id;
+  }
+}
+
+function paintDraft(draft) {
+  if (!draft) return;
+  const polygons = structuredClone(draft.polygons);
+  const latLngs = () => polygons.map((rings) => rings.map((ring) => ring.map(toLeaflet)));
+  const outline = L.polygon(latLngs(), { className: "draft", interactive: false }).addTo(layers.draft);
+
+  function handle(position, className, move) {
+    const icon = L.divIcon({ className, iconSize: [HANDLE_PIXELS, HANDLE_PIXELS] });
+    const marker = L.marker(toLeaflet(position), { icon, draggable: true, keyboard: false }).addTo(layers.draft);
+    marker.on("drag", ({ latlng }) => {
+      move([latlng.lng, latlng.lat]);
+      outline.setLatLngs(latLngs());
+    });
+    return marker.on("dragend", () => setCorners(polygons));
+  }
+
+  for (const ring of polygons.flat()) {
+    ring.forEach((corner, index) => {
+      handle(corner, "corner", (position) => (ring[index] = position));
+      // Dragging the middle of a long edge adds a corner there.
+      const next = ring[(index + 1) % ring.length];
+      const length = map.project(toLeaflet(corner)).distanceTo(map.project(toLeaflet(next)));
+      if (draft.adding || length < 2.5 * HANDLE_PIXELS) return;
+      const middle = [(corner[0] + next[0]) / 2, (corner[1] + next[1]) / 2];
+      handle(middle, "corner middle", (position) => Object.assign(middle, position))
+        .on("dragstart", () => ring.splice(index + 1, 0, middle));
+    });
+  }
+}
+
+function repaint(name, causes, paint) {
+  if (drawn[name]?.every((cause, index) => cause === causes[index])) return;
+  drawn[name] = causes;
+  layers[name]?.clearLayers();
+  paint();
+}
+
+export function pressOnMap(key) {
+  const pan = { ArrowLeft: [-80, 0], ArrowRight: [80, 0], ArrowUp: [0, -80], ArrowDown: [0, 80] }[key];
+  const zoom = { "+": 0.5, "-": -0.5 }[key];
+  if (pan) map.panBy(pan, { animate: false });
+  else if (zoom) map.setZoom(map.getZoom() + zoom);
+  else if (key === " ") {
+    const { x, y, width, height } = container.getBoundingClientRect();
+    const [clientX, clientY] = [x + width / 2, y + height / 2];
+    document.elementFromPoint(clientX, clientY).dispatchEvent(new MouseEvent("click", { clientX, clientY, bubbles: true }));
+  } else return false;
+  container.classList.add("aiming");
+  return true;
+}
+
+onChange(() => {
+  if (!isOnMap() || !state.world) return;
+  if (!map) create();
+  repaint("world", [state.world.number], paintWorld);
+  // Until it has a target, the map is where it was before a reload, or else shows all the imagery.
+  repaint("target", [state.target], () => goTo(state.target ?? state.place ?? state.world.limits, state.target ? 24 : 0));
+  repaint("square", [state.square?.id], () => paintSquare(state.square));
+  repaint("shapes", [JSON.stringify(state.shapes), state.selected?.id, state.draft?.replaces, isNear()], paintShapes);
+  repaint("draft", [state.draft, map.getZoom()], () => paintDraft(state.draft));
+  container.classList.toggle("drafting", Boolean(state.draft));
+  container.classList.toggle("looking-again", Boolean(state.secondLook));
+});

@@ -1,18 +1,52 @@
-// Requests go out one at a time, so answers arrive in the order in which they were given.
-const trouble = document.getElementById("trouble");
-const GONE = "The review's server doesn't answer, so the last answer was not taken. All that were shown as taken " +
-  "are stored. Run `pscnn review` again, and open its new link.";
-let queue = Promise.resolve();
+// Jobs run one at a time, so that answers arrive in their order. After the last, the page asks how things stand.
+import { isOnMap, state, update } from "./store.js";
 
-async function send(path, body) {
-  const options = body && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
-  const response = await fetch(path, options).catch(() => null);
+const GONE = "The review's server doesn't answer, so your last step was not stored. All before it were. " +
+  "Run `pscnn review` again, and open its new link.";
+const FOLLOW_EVERY_MS = 2000;
+let queue = Promise.resolve();
+let waiting = 0;
+
+async function request(address, options) {
+  const response = await fetch(address, options).catch(() => null);
   const content = await response?.json().catch(() => null);
-  trouble.hidden = Boolean(response?.ok && content);
-  if (trouble.hidden) return content;
-  trouble.textContent = content?.error ?? (response?.status === 500 ? "That failed. The terminal says why." : GONE);
-  return null;
+  if (response?.ok && content) return content;
+  throw new Error(content?.error ?? (response?.status === 500 ? "That failed. The terminal says why." : GONE));
 }
 
-// Resolves to the answer, or to null after showing what went wrong.
-export const ask = (path, body) => (queue = queue.then(() => send(path, body)));
+export const get = (path, query = {}) => request(`${path}?${new URLSearchParams(query)}`);
+export const post = (path, body = {}) =>
+  request(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
+
+// A warning stays until the user dismisses it.
+const warn = (error) => update({ trouble: error.message, sending: [] });
+
+export function run(job = () => {}) {
+  document.body.ariaBusy = ++waiting > 0;
+  queue = queue.then(job).catch(warn).then(() => waiting === 1 && refresh()).catch(warn);
+  queue = queue.then(() => (document.body.ariaBusy = --waiting > 0));
+  return queue;
+}
+
+async function refresh() {
+  const { view, screen, square, place, world, only } = state;
+  const changes = { status: await get("status") };
+  if (!isOnMap()) Object.assign(changes, await get("cards", screen.map((id) => ["id", id])));
+  if (view === "check" && square) Object.assign(changes, await get("square", { id: square.id }));
+  if (isOnMap() && place) {
+    const [west, south, east, north] = place;
+    const query = { west, south, east, north, world: world.number, only: view === "check" ? "checking" : only };
+    const { shapes, left_out: leftOut } = await get("shapes", query);
+    Object.assign(changes, { shapes, leftOut });
+  }
+  // The user may have gone on meanwhile. Then a later job asks again.
+  update(waiting === 1 ? { ...changes, sending: [] } : { status: changes.status });
+}
+
+// Another tab, a command or an edit in QGIS may change the map while this page is open.
+export async function follow() {
+  const { stamp } = await get("stamp").catch(() => ({}));
+  if (!stamp) return;
+  if (!waiting && !state.trouble && stamp !== state.status?.stamp) await run();
+  setTimeout(follow, FOLLOW_EVERY_MS);
+}
