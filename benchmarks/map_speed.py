@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -80,10 +81,13 @@ class Bench:
             "scenes": write_scenes(data, scratch / "scenes"),
             "dense.tif": write_mosaic(scratch / "dense.tif", self.suburbs, DENSE_MEGAPIXELS),
         }
+        write_mosaic(scratch / "tenth.tif", self.suburbs, DENSE_MEGAPIXELS / 10)
+        self.mapped = cache(self.mapped_anew)  # Several measures share a run.
 
-    def mapped(self, name: str, *flags: object, memory: bool = False) -> tuple[float, float, dict]:
+    def mapped_anew(self, name: str, *flags: object) -> tuple[float, float, dict]:
         out = self.scratch / f"map-{next(self.runs)}"
-        cost = pscnn("map", self.scratch / name, *flags, "--out", out, memory=memory)
+        is_watched = name in ("tenth.tif", "dense.tif")
+        cost = pscnn("map", self.scratch / name, *flags, "--out", out, memory=is_watched)
         return *cost, read_json(out / "summary.json")
 
     def speed(self) -> None:
@@ -100,7 +104,7 @@ class Bench:
             )
 
     def steps(self) -> None:
-        for name in self.pixels:
+        for name in ("scenes", "tenth.tif"):
             out = self.scratch / f"steps-{name}"
             measure(Path(__file__).with_name("map_steps.py"), self.scratch / name, out)
             found = read_json(out / "steps.json")
@@ -109,15 +113,14 @@ class Bench:
             show(imagery=name, ground_seen_by_the_unet=found["ground_seen"], **shares)
 
     def memory(self) -> None:
-        write_mosaic(self.scratch / "tenth.tif", self.suburbs, DENSE_MEGAPIXELS / 10)
-        small, large = (self.mapped(name, memory=True)[1] for name in ("tenth.tif", "dense.tif"))
+        small, large = (self.mapped(name)[1] for name in ("tenth.tif", "dense.tif"))
         show(peak_mb=small, at_ten_times_mb=large, ratio=large / small)
 
     def sizes(self) -> None:
         seconds = []
         for megapixels in (4, 8, 16, 32, 64):
             write_mosaic(self.scratch / "size.tif", self.suburbs, megapixels)
-            seconds.append(self.mapped("size.tif")[0])
+            seconds.append(self.mapped_anew("size.tif")[0])
         worst = max(later / earlier for earlier, later in itertools.pairwise(seconds))
         show(seconds=np.round(seconds, 1).tolist(), worst_ratio=worst)
 
@@ -131,7 +134,7 @@ class Bench:
             side = round(km2**0.5 * 1000 / GSD)
             pixels = np.tile(table, (side // 14 + 1, side // 34 + 1, 1))[:side, :side]
             write_raster(self.scratch / "farm.tif", pixels.transpose(2, 0, 1))
-            own, _, summary = self.mapped("farm.tif")
+            own, _, summary = self.mapped_anew("farm.tif")
             seconds.append(own)
             show(
                 farm_km2=km2,
