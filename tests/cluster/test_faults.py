@@ -169,15 +169,20 @@ def test_a_disk_that_fills_at_any_moment_gives_a_message_and_then_the_whole_map(
     (out, resize), image = small_disk, save(tmp_path / "a.tif", scene(700, 900)[0])
     arguments = "map", image, "--model", model, "--format", "gpkg,geojson", "--out"
     pscnn(*arguments, tmp_path / "whole")
+
+    def is_whole():
+        names = ("masks/a.tif", "installations.parquet", "installations.geojson")
+        return all((out / n).read_bytes() == (tmp_path / "whole" / n).read_bytes() for n in names)
+
     failures = 0
     while resize(8 + 8 * failures) or (result := pscnn(*arguments, out, code=None)).returncode:
         assert result.returncode == 2
         assert "space" in result.stderr
-        assert not (out / "summary.json").exists()
+        # Only the folder's own record is written after the summary.
+        assert not (out / "summary.json").exists() or is_whole()
         failures += 1
     assert failures > 5
-    for name in ("masks/a.tif", "installations.parquet", "installations.geojson"):
-        assert (out / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+    assert is_whole()
 
 
 @pytest.mark.slow
