@@ -21,7 +21,8 @@ from pscnn_ray.errors import InputError
 from pscnn_ray.presets import FROM_SCRATCH, PRESETS
 
 Backbone = Literal["resnet18", "vgg16", "tiny"]
-Architecture = Literal["encoder", "unet", "dinov2"]
+Architecture = Literal["encoder", "unet", "coarse_unet", "dinov2"]
+Augment = bool | Literal["turns"]
 Precision = Literal["auto", "int8", "bfloat16", "float16", "float32"]
 Device = Literal["auto", "cpu", "gpu"]
 
@@ -90,11 +91,11 @@ class Training(Section):
     """Tiles a step, over all workers together."""
     steps_per_epoch: PositiveInt | None = None
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
-    augment: bool = True
-    """Flips, turns and colour jitter. The paper uses none."""
 
 
 class ClassifierSettings(Training):
+    augment: bool = True
+    """Flips, turns and colour jitter. The paper uses none."""
     backbone: Backbone = "resnet18"
     """The convolutional layers. `tiny` has no pretrained weights."""
     weights: Weights | None = "timm/resnet18.a1_in1k"
@@ -141,7 +142,7 @@ class MiningSettings(Section):
 
 class UNetSettings(Training):
     architecture: Architecture = "encoder"
-    """A U-Net on the classifier's layers, the paper's from scratch, or a slow teacher on DINOv2."""
+    """A U-Net on the classifier's layers, the paper's, that at half the resolution, or one on DINOv2."""
     width: PositiveInt = 16
     """Channels at the U-Net's finest level."""
     loss: Literal["dice", "boundary", "weighted"] = "dice"
@@ -150,8 +151,8 @@ class UNetSettings(Training):
     """Fixes an epoch's length whatever the data's size. `null` is one pass over the tiles."""
     negative_share: Annotated[float, Field(ge=0, lt=1)] = 7 / 16
     """The share of a batch that has no panels. With none, a network paints the whole city."""
-    augment: bool = True
-    """Turns, zoom, other cameras and light, and arrays painted black or moved. The paper uses none."""
+    augment: Augment = True
+    """Zoom, other cameras, and arrays painted or moved; only flips and `turns`; or the paper's none."""
     crop_m: PositiveFloat | None = 19.2
     """Larger tiles are cropped to this, to bound a step's cost. With less, false arrays multiply."""
     averaging: Annotated[float, Field(ge=0, lt=1)] = 0.99

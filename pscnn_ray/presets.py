@@ -71,11 +71,15 @@ PRESETS: dict[str, dict[str, Any]] = {
         "classifier.steps_per_epoch": 20,
         "classifier.epochs": 6,
         "mining.most_tiles": 2000,
+        "mapper.architecture": "coarse_unet",
         "mapper.width": 16,
-        "mapper.steps_per_epoch": 40,
-        "mapper.decay_epochs": 3,
-        "mapper.warmup_epochs": 30,
-        "mapper.rounds": 4,
+        "mapper.augment": "turns",
+        "mapper.averaging": 0.99,
+        "mapper.decay_epochs": 8,
+        "mapper.warmup_epochs": 160,
+        "mapper.rounds": 9,
+        # The paper's 5 to 60 panels, of 1.6 m² each, in a tile of 19.2 m.
+        "correction.size": (0.022, 0.26),
     },
     # A slow, strong model from masks and registers, for another run to learn from.
     "teacher": {

@@ -41,13 +41,27 @@ class PaperUNet(nn.Module):
         features = self.normalise(pixels)
         skips: list[Tensor] = []
         for block in self.down:
-            features = block(max_pool2d(features, 2) if skips else features)
+            features = block(max_pool2d(features, 2, ceil_mode=True) if skips else features)
             skips.append(features)
         for up, merge, skip in zip(self.up, self.merge, skips[-2::-1], strict=True):
-            features = merge(torch.cat([up(features), skip], 1))
+            # A side that was odd on the way down comes back one pixel longer.
+            risen = up(features)[..., : skip.shape[2], : skip.shape[3]]
+            features = merge(torch.cat([risen, skip], 1))
         # The sigmoid of this difference is the softmax's panel channel, the paper's f0.
         scores: Tensor = self.head(features)
         return scores[:, 0] - scores[:, 1]
+
+
+class CoarseUNet(PaperUNet):
+    """The paper's U-Net on pixels twice as wide, for a quarter of the cost.
+
+    It suits imagery that was enlarged for the classifier's sake, and so has no finer detail.
+    """
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        coarse = super().forward(avg_pool2d(pixels, 2))
+        logits: Tensor = interpolate(coarse[:, None].float(), pixels.shape[-2:], mode="bilinear")
+        return logits[:, 0]
 
 
 def _doubled(features: Tensor) -> Tensor:
@@ -153,4 +167,6 @@ class TeacherUNet(nn.Module):
 def build_unet(architecture: Architecture, backbone: Backbone, width: int) -> nn.Module:
     if architecture == "unet":
         return PaperUNet(width)
+    if architecture == "coarse_unet":
+        return CoarseUNet(width)
     return TeacherUNet(backbone, width) if architecture == "dinov2" else EncoderUNet(backbone, width)

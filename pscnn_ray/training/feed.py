@@ -10,6 +10,7 @@ import numpy as np
 from more_itertools import interleave
 
 from pscnn_ray.arrays import Array
+from pscnn_ray.config import Augment
 from pscnn_ray.imagery.tiles import Tiling
 from pscnn_ray.method.augmentation import augmented
 from pscnn_ray.method.collage import Example, plain_crop
@@ -76,7 +77,7 @@ def labelled_batches(
     pixels: Pixels,
     side: int,
     rng: np.random.Generator,
-    augment: bool,
+    augment: Augment,
     rough: bool = False,
 ) -> Iterator[Batch]:
     """Tiles and pixel labels, cropped to `side`. `sizes` counts the positives and the negatives."""
@@ -88,13 +89,14 @@ def labelled_batches(
             Example(tile, _label_of(row, len(tile)))
             for row, tile in zip(rows, pixels(rows), strict=True)
         ]
-        if augment:
+        if augment is True:
             crops = augmented(examples, side, pixels.tiling.resolution_m, rng, rough)
         else:
             crops = [plain_crop(example, side, rng) for example in examples]
-        yield Batch(
-            rows, np.stack([crop.pixels for crop in crops]), np.stack([crop.label for crop in crops])
-        )
+        tiles, labels = (np.stack(images) for images in zip(*crops, strict=True))
+        if augment == "turns":
+            tiles, labels = random_views(rng, tiles, labels)
+        yield Batch(rows, tiles, labels)
 
 
 def _label_of(row: Row, side: int) -> Array:

@@ -20,7 +20,7 @@ CPU = torch.device("cpu")
 PAPER = Config.preset("paper")
 
 
-@pytest.mark.parametrize("architecture", ["unet", "encoder"])
+@pytest.mark.parametrize("architecture", ["unet", "coarse_unet", "encoder"])
 @pytest.mark.parametrize("backbone", ["tiny", "resnet18", "vgg16"])
 def test_every_unet_gives_a_logit_for_each_pixel(architecture, backbone):
     logits = Batched(build_unet(architecture, backbone, 4).eval(), CPU)(
@@ -41,6 +41,14 @@ def test_a_merge_is_one_convolution_over_the_doubled_level_and_its_skip(size):
     torch.testing.assert_close(joined, plain)
     gradients = [torch.autograd.grad(y.sin().sum(), [below, merge[0].weight]) for y in (joined, plain)]
     torch.testing.assert_close(*gradients)
+
+
+def test_the_coarse_unet_is_the_papers_on_pixels_twice_as_wide():
+    coarse, fine = (build_unet(name, "vgg16", 4).eval() for name in ("coarse_unet", "unet"))
+    coarse.load_state_dict(fine.state_dict())
+    pixels = 255 * torch.rand(1, 3, 24, 40)
+    expected = nn.functional.interpolate(fine(pixels)[:, None], scale_factor=2, mode="bilinear")
+    torch.testing.assert_close(coarse(nn.functional.interpolate(pixels, scale_factor=2)), expected[:, 0])
 
 
 def test_the_paper_preset_has_the_published_figures():
