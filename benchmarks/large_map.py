@@ -107,13 +107,20 @@ def time_review(folder: str) -> None:
         own = square()
         squares.append(time.perf_counter() - started)
     review.save()  # The made-up candidates are in no mask yet.
-    masks = {path: path.stat().st_mtime_ns for path in Path(folder, "masks").iterdir()}
-    kept = review.inventory.installations["id"]
-    review.answer(dict.fromkeys(kept[:: len(kept) // 3], "no"))
-    started = time.perf_counter()
-    review.save()
-    saving = time.perf_counter() - started
-    redrawn = sum(path.stat().st_mtime_ns != before for path, before in masks.items())
+
+    def save() -> dict[str, float]:
+        masks = {path: path.stat().st_mtime_ns for path in Path(folder, "masks").iterdir()}
+        started = time.perf_counter()
+        review.save()
+        seconds = round(time.perf_counter() - started, 1)
+        redrawn = sum(path.stat().st_mtime_ns != before for path, before in masks.items())
+        return {"seconds": seconds, "masks_redrawn": redrawn}
+
+    review.draw(boxes(1, 20)[1][0])
+    after_a_drawing = save()
+    # These teach, and so add and drop finds all over the map.
+    review.answer({row["id"]: "no" for row in review.next(3)})
+    after_teaching = save()
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     show(
         candidates=len(review.map.candidates),
@@ -122,8 +129,8 @@ def time_review(folder: str) -> None:
         slowest_later_screen_s=max(screens[1:]),
         sampling_s=sampling,
         slowest_square_s=max(squares),
-        saving_s=saving,
-        masks_redrawn=redrawn,
+        save_after_a_drawing=after_a_drawing,
+        save_after_teaching=after_teaching,
         peak_mb=peak_mb,
     )
 
