@@ -1,6 +1,6 @@
-"""Does correction help? python benchmarks/correction.py DATA OUT [KEY=VALUE...]
+"""Does correction help? python benchmarks/correction.py DATA GSD OUT [KEY=VALUE...]
 
-DATA holds labels.csv, unlabelled/ and val/, at 0.3 m. This trains `paper-small` into OUT/run, as
+DATA holds labels.csv, unlabelled/ and val/, at GSD metres a pixel. This trains `paper-small` into OUT/run, as
 `pscnn train` would, and scores its U-Net on `val` as it goes. After the warm-up, a copy trains for
 as many epochs with no correction. The figures go to OUT/curve.jsonl, and their plot to OUT/curve.png.
 """
@@ -17,7 +17,7 @@ from unittest import mock
 import numpy as np
 import yaml
 from matplotlib.figure import Figure
-from measure import GSD, read_split
+from measure import read_split
 
 from pscnn_ray import Config, train
 from pscnn_ray.arrays import PANEL, resize, to_probabilities
@@ -29,17 +29,17 @@ from pscnn_ray.training import flowchart
 from pscnn_ray.training.segment import UNetTraining
 
 SCORED_EVERY_EPOCHS = 10
-# The paper's scores are taken in tiles of 64 pixels, at these offsets in an image.
-PANEL_TILES = [np.s_[y : y + 64, x : x + 64] for y in (16, 80, 144) for x in (16, 80, 144)]
 WITH, WITHOUT = "with correction", "without"
 
 
 class Observed(UNetTraining):
     """Looking changes no weight, and draws no random number."""
 
-    def __init__(self, curve: Path, images: np.ndarray, masks: np.ndarray, *arguments: object) -> None:
+    def __init__(
+        self, curve: Path, gsd: float, images: np.ndarray, masks: np.ndarray, *arguments: object
+    ) -> None:
         super().__init__(*arguments)
-        self.curve, self.arm = curve, WITHOUT
+        self.curve, self.gsd, self.arm = curve, gsd, WITHOUT
         self.images, self.masks = images, masks
         rows = [row for part in tables.parts(self.run.labels_after(0)) for row in tables.read(part)]
         self.tiles = self.run.tiling.read([tables.tile_of(row) for row in rows])
@@ -72,12 +72,17 @@ class Observed(UNetTraining):
         self.previous_areas = areas
 
     def scores_on_val(self, unet: Batched) -> dict[str, float]:
-        side = round(self.images.shape[1] * GSD / self.run.config.resolution_m)
+        pixels, scale = self.images.shape[1], self.gsd / self.run.config.resolution_m
+        side = round(pixels * scale)
+        # The paper's scores are taken in tiles. As many as fit are laid over an image's middle.
+        tile = round(self.run.tiling.side / scale)
+        starts = range(pixels % tile // 2, pixels - tile + 1, tile)
+        tiles = [np.s_[y : y + tile, x : x + tile] for y in starts for x in starts]
         tally = Tally()
         for image, truth in zip(self.images, self.masks, strict=True):
             (seen,) = to_probabilities(unet(resize(image, side, side)[None]))
             seen = resize(seen, *truth.shape)
-            tally += Tally.of(seen > 127, seen, truth.view(np.uint8), GSD**2, PANEL_TILES)
+            tally += Tally.of(seen > 127, seen, truth.view(np.uint8), self.gsd**2, tiles)
         scores = tally.scores()
         return scores["panel_tiles"] | {"iou": scores["whole_image"]["iou"]}
 
@@ -121,10 +126,10 @@ def plot(curve: Path, picture: Path) -> None:
     figure.savefig(picture, dpi=90)
 
 
-def main(data: Path, out: Path, settings: list[str]) -> None:
+def main(data: Path, gsd: float, out: Path, settings: list[str]) -> None:
     changes = {key: yaml.safe_load(value) for key, value in (word.split("=") for word in settings)}
     out.mkdir(parents=True, exist_ok=True)
-    observed = partial(Observed, out / "curve.jsonl", *read_split(data / "val"))
+    observed = partial(Observed, out / "curve.jsonl", gsd, *read_split(data / "val"))
 
     def learn_and_correct(*arguments: object) -> dict:
         with mock.patch("pscnn_ray.training.flowchart.UNetTraining", observed):
@@ -136,7 +141,7 @@ def main(data: Path, out: Path, settings: list[str]) -> None:
         train(
             data / "labels.csv",
             data / "unlabelled",
-            gsd=GSD,
+            gsd=gsd,
             config=config,
             out=out / "run",
             overwrite=True,
@@ -145,4 +150,4 @@ def main(data: Path, out: Path, settings: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve(), Path(sys.argv[2]).resolve(), sys.argv[3:])
+    main(Path(sys.argv[1]).resolve(), float(sys.argv[2]), Path(sys.argv[3]).resolve(), sys.argv[4:])
