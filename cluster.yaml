@@ -13,8 +13,6 @@ provider:
   security_group:
     # Ray adds rules for traffic within the cluster, and for SSH. Jobs go through an SSH tunnel.
     GroupName: pscnn-ssh-only
-    IpPermissions:
-      - { IpProtocol: tcp, FromPort: 22, ToPort: 22, IpRanges: [{ CidrIp: 0.0.0.0/0 }] }
 
 auth:
   ssh_user: ubuntu

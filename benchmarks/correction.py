@@ -1,8 +1,9 @@
 """Does correction help? python benchmarks/correction.py DATA GSD OUT [KEY=VALUE...]
 
-DATA holds labels.csv, unlabelled/ and val/, at GSD metres a pixel. This trains `paper-small` into OUT/run, as
-`pscnn train` would, and scores its U-Net on `val` as it goes. After the warm-up, a copy trains for
-as many epochs with no correction. The figures go to OUT/curve.jsonl, and their plot to OUT/curve.png.
+DATA holds labels.csv, unlabelled/ and val/, at GSD metres a pixel. This trains `paper-small` into
+OUT/run, as `pscnn train` would, and scores its U-Net on `val` as it goes. After the warm-up, a copy
+trains for as many epochs with no correction. The figures go to OUT/curve.jsonl, and their plot to
+OUT/curve.png.
 """
 
 import copy

@@ -199,7 +199,19 @@ def totals(
     ] = None,
     buildings: Annotated[str | None, Option(metavar="VECTOR", help="Footprints of buildings.")] = None,
     register: Annotated[
-        str | None, Option(metavar="FILE", help="Known systems: points, or a CSV.")
+        str | None,
+        Option(metavar="FILE", help="Known systems: a register's export, a table, points or outlines."),
+    ] = None,
+    power: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="The register's column of power. COLUMN:MW gives its unit."),
+    ] = None,
+    where: Annotated[
+        str | None,
+        Option(metavar="EXPRESSION", help="The register's rows that count, as a filter in QGIS."),
+    ] = None,
+    flown: Annotated[
+        str | None, Option(metavar="DATE", help="The flight's date. Newer systems are left out.")
     ] = None,
     min_score: MinScore = None,
     kwp_per_m2: Annotated[float | None, Option(help=_POWER)] = None,
@@ -212,6 +224,7 @@ def totals(
     pscnn_ray.totals(
         folder, by=by, buildings=buildings, register=register, min_score=min_score,
         kwp_per_m2=kwp_per_m2, tilt=tilt, formats=_formats(formats), out_crs=out_crs, crs=crs,
+        power=power, where=where, flown=flown,
     )  # fmt: skip
 
 

@@ -20,8 +20,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
 import fsspec
+from bs4 import UnicodeDammit
 
 from pscnn_ray import web
 from pscnn_ray.errors import InputError, PassingError
@@ -33,8 +33,9 @@ MISSING = "missing"
 PAYER = "AWS_REQUEST_PAYER"
 _PUBLIC: dict[str, bool] = {}
 """For each bucket, whether it is read without the credentials, which may be for others."""
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
-"""Among more code pages, a table with one accent is often taken for the wrong one."""
+# Text without a byte order mark is in the first of these that it is valid in.
+_ENCODINGS = ["utf-8", "cp1252"]
+_WITH_MARK = ["utf-16le", "utf-16be", "utf-32le", "utf-32be"]
 
 
 def is_remote(path: str) -> bool:
@@ -220,23 +221,34 @@ def listing(folder: str) -> list[str]:
     return [f"{folder}/{name}" for name in sorted(names) if name[:1] != "."]
 
 
-def read(path: str, limit: int | None = None) -> bytes:
+def read(path: str, limit: int | None = None, shown: str | None = None) -> bytes:
+    """Return a file's content. `shown` is its name in messages, if it is a temporary copy."""
     if web.is_web(path):  # Only side files.
         return web.fetch(path, web.address_of(path), 0, 2**20)[0]
     try:
         if limit and filesystem(path).size(path) > limit:
-            raise InputError(f"{path}: is larger than the limit of {limit // 2**20} MB for such a file")
+            raise InputError(
+                f"{shown or path}: is larger than the limit of {limit // 2**20} MB for such a file "
+                "(give only the part that you need)"
+            )
         return bytes(filesystem(path).cat_file(path))
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         raise InputError(f"{path}: there is no such file (check the path)") from None
 
 
-def read_text(path: str) -> str:
-    data = read(path, MAX_TABLE_BYTES)
-    text = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
-    if text is None or "\0" in str(text):
-        raise InputError(f"{path}: is not text that can be read (save it as UTF-8; a sheet as CSV)")
-    return str(text)
+def decoded(data: bytes) -> str | None:
+    """Return bytes as text, or `None` if they are in none of the encodings that we read."""
+    text = UnicodeDammit(data, user_encodings=_ENCODINGS)
+    return text.unicode_markup if text.original_encoding in _ENCODINGS + _WITH_MARK else None
+
+
+def read_text(path: str, shown: str | None = None) -> str:
+    text = decoded(read(path, MAX_TABLE_BYTES, shown))
+    if text is None or "\0" in text:
+        raise InputError(
+            f"{shown or path}: is not text that can be read (save it as UTF-8; a sheet as CSV)"
+        )
+    return text
 
 
 def write(path: str, data: bytes) -> None:

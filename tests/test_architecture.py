@@ -12,7 +12,8 @@ FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 TOP_TO_BOTTOM = [
     "__main__", "cli", "commands", "review", "report",
     "analysis", "evaluation", "training", "inventory", "mapping", "runtime",
-    "store", "labels", "imagery", "method", "networks", "arrays", "files", "web", "config", "presets",
+    "services", "store", "labels", "vectors", "imagery",
+    "method", "networks", "arrays", "files", "web", "config", "presets",
     "errors",
 ]
 # fmt: on
@@ -21,6 +22,8 @@ FORBIDDEN = {
     "method": {"ray", "rasterio", "pyarrow"},
     "imagery": {"ray", "torch"},
     "labels": {"ray", "torch"},
+    "services": {"ray", "torch"},
+    "vectors": {"ray", "torch"},
     "store": {"ray"},
     "inventory": {"ray", "torch"},
     "analysis": {"ray", "torch"},

@@ -21,10 +21,12 @@ OWN_SQUARES, WHOLE_MAP = "own squares", "ratio of the whole map"
 FEWEST_OWN_SQUARES = 20
 
 
-def estimates_of(sums: pd.DataFrame, inventory: Inventory | None, owners: Array | None) -> pd.DataFrame:
+def estimates_of(
+    sums: pd.DataFrame, inventory: Inventory | None, owners: pd.Series | None
+) -> pd.DataFrame:
     """The `FIGURES` and their `BASIS` for each row of `sums`. They are blank without an estimate.
 
-    `owners` has for each square of the sample the row that holds it, or `len(sums)` if none does.
+    `owners` has the rows that hold each square of the sample, by the square's position.
     """
     if inventory is None or inventory.estimate is None:
         blank = pd.DataFrame(np.nan, sums.index, FIGURES)
@@ -32,8 +34,8 @@ def estimates_of(sums: pd.DataFrame, inventory: Inventory | None, owners: Array 
     checks = inventory.checks if inventory.checks and inventory.checks.counted else None
     ground_share: Array = np.zeros(len(sums))
     if checks and owners is not None:
-        ground_m2 = checks.squares["ground_m2"]
-        ground_share = np.bincount(owners, ground_m2 / ground_m2.sum(), len(sums) + 1)[:-1]
+        ground_m2 = checks.squares["ground_m2"].to_numpy()
+        ground_share = np.bincount(owners, ground_m2[owners.index] / ground_m2.sum(), len(sums))
 
     intervals, whole = {}, totals_of(inventory.installations)
     for name, total in intervals_in(inventory.estimate).items():
@@ -43,7 +45,7 @@ def estimates_of(sums: pd.DataFrame, inventory: Inventory | None, owners: Array 
 
     basis = np.full(len(sums), WHOLE_MAP, object)
     if checks and owners is not None:
-        counts = np.bincount(owners[: checks.counted], minlength=len(sums) + 1)[:-1]
+        counts = np.bincount(owners[owners.index < checks.counted], minlength=len(sums))
         own = np.flatnonzero(counts >= FEWEST_OWN_SQUARES)
         basis[own] = OWN_SQUARES
         _by_own_squares(intervals, own, sums, checks, owners)
@@ -64,15 +66,14 @@ def _by_ratio(total: Interval, share: Array, variance: Array) -> Array:
 
 
 def _by_own_squares(
-    intervals: dict[str, Array], rows: Array, sums: pd.DataFrame, checks: Checks, owners: Array
+    intervals: dict[str, Array], rows: Array, sums: pd.DataFrame, checks: Checks, owners: pd.Series
 ) -> None:
     if not len(rows):
         return
     now = checks.sample.squares.contents(checks.installations)
     for row in rows:
+        is_own = np.isin(np.arange(len(checks.squares)), owners.index[owners == row])
         for name in SUMS:
             # Squares don't end at the district's border, so its own sum says what lies along that.
-            along_border = sums[name].iloc[row] - now[name][owners == row].sum()
-            intervals[name][:, row] = np.maximum(
-                0, along_border + np.array(checks.total(name, owners == row))
-            )
+            along_border = sums[name].iloc[row] - now[name][is_own].sum()
+            intervals[name][:, row] = np.maximum(0, along_border + np.array(checks.total(name, is_own)))

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import geopandas
 import numpy as np
@@ -19,9 +19,20 @@ from pscnn_ray.imagery.grid import LON_LAT, metric_crs
 from pscnn_ray.mapping.coverage import FOOTPRINT_CELLS, footprint, outline_of
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
+from pscnn_ray.vectors.features import off_the_imagery
+from pscnn_ray.vectors.layer import Features
 
 # Blocks are widened by this much, so that no seam runs between them.
 SEAM_M = 0.05
+
+
+class PlacedLayer(NamedTuple):
+    """A user's layer, laid on a map."""
+
+    path: str
+    features: Features
+    shapes: GeoSeries
+    """Its geometries in the map's metres. Those too far off to have any are missing."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +50,19 @@ class PlacedMap:
         installations = geopandas.read_parquet(io.BytesIO(files.read(f"{folder}/installations.parquet")))
         return cls(folder, summary, installations, surveyed_ground(Parts(folder)))
 
-    def in_metres(self, shapes: GeoSeries) -> GeoSeries:
-        return shapes.to_crs(self.ground.crs)
+    def place(self, path: str, layer: Features) -> PlacedLayer:
+        return laid_on(self.ground, path, layer)
+
+
+def laid_on(ground: GeoSeries, path: str, layer: Features) -> PlacedLayer:
+    """Move a layer to the ground's metres. It is an error if none of it lies there."""
+    shapes = GeoSeries(layer.geometries, crs=layer.crs).to_crs(ground.crs)
+    shapes[np.isinf(shapes.bounds).any(axis="columns")] = None
+    broken = ~shapes.is_valid & ~shapes.isna()
+    shapes[broken] = shapes[broken].make_valid()
+    if not ground.sindex.query(shapes, predicate="intersects").size:
+        raise off_the_imagery(path, layer)
+    return PlacedLayer(path, layer, shapes)
 
 
 def require_georeference(folder: str, crs: str | None) -> None:

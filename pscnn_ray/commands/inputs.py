@@ -82,7 +82,7 @@ def _inspect(path: str, options: ImageOptions, assumed_gsd: float | None) -> Ins
 def _is_stray(path: str, seen: Inspection | InputError) -> bool:
     if not isinstance(seen, UnreadableError) or is_image(path):
         return False
-    from pscnn_ray.imagery.vectors import holds_only_vectors  # It loads a second GDAL.
+    from pscnn_ray.vectors.features import holds_only_vectors  # It loads a second GDAL.
 
     return not path.lower().endswith(".gpkg") or holds_only_vectors(path)
 

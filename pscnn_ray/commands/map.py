@@ -13,7 +13,6 @@ from pscnn_ray.errors import InputError, counted
 from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.overlaps import differing_overlaps
 from pscnn_ray.imagery.paths import find_images, no_image_in
-from pscnn_ray.imagery.services import kind_of
 from pscnn_ray.imagery.survey import Survey, require_readable
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.inventory.edits import changed_geopackages, take_edits
@@ -32,6 +31,7 @@ from pscnn_ray.mapping.stages import names_of
 from pscnn_ray.report.map import write_map_report
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
+from pscnn_ray.services.address import Address
 from pscnn_ray.store.about import About, MappedFile
 from pscnn_ray.store.lock import locked
 from pscnn_ray.store.migrations import FormerRecipe, has_candidates
@@ -81,14 +81,22 @@ def map_images(
         precision=precision,
         probabilities=probabilities,
     )
-    services = [path for path in files.listed(images) if kind_of(path)]
-    paths = files.resolve_all(path for path in files.listed(images) if path not in services)
+    addresses = {path: own for path in files.listed(images) if (own := Address.of(path))}
+    paths = files.resolve_all(path for path in files.listed(images) if path not in addresses)
     out, boundary = files.resolve(out), files.resolve(within) if within else None
     model = model if isinstance(model, Model) else load_model(model)
     device = device_for(device, precision)
     with Cluster(address, out, [*model.files, *paths], device) as cluster:
-        paths += [fetched(cluster.console, s, boundary, reading, out, overwrite) for s in services]
-        if len(services) == len(paths):  # Both have been used, and describe no file.
+        copies = [
+            fetched(cluster.console, own, boundary, reading, out, overwrite)
+            for own in addresses.values()
+        ]
+        only_services = all(copies) and not paths
+        paths += [
+            copy or files.resolve(text, on_the_web=True)
+            for text, copy in zip(addresses, copies, strict=True)
+        ]
+        if only_services:  # Both flags have been used, and describe no file.
             reading = reading.model_copy(update={"gsd": None, "crs": None})
         survey = survey_images(cluster, paths, reading, model, strict)
         if boundary:
@@ -113,6 +121,8 @@ def map_images(
             f"{counted(summary['installations'], 'installation')}, {summary['area_m2']:,.0f} m², "
             f"{summary['capacity_kwp']:,.0f} kWp{left_out}"
         )
+        for caution in summary.get("cautions", ()):
+            cluster.console.warn(caution)
     return summary
 
 

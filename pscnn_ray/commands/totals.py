@@ -1,15 +1,17 @@
 """`pscnn totals`: a finished map by district, by building, and against a register."""
 
+import datetime
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 from pscnn_ray import files
 from pscnn_ray.analysis.placed import PlacedMap
-from pscnn_ray.analysis.sheets import SUFFIXES, Sheets
-from pscnn_ray.errors import counted
+from pscnn_ray.analysis.register import Matching, warn_of_gaps, write_register
+from pscnn_ray.analysis.sheets import SUFFIXES
+from pscnn_ray.analysis.sums import write_buildings, write_districts
+from pscnn_ray.errors import InputError, counted
 from pscnn_ray.imagery.options import ImageOptions
-from pscnn_ray.imagery.vectors import file_of, read_polygons
 from pscnn_ray.inventory.finished import FinishedMap, require_map
 from pscnn_ray.inventory.log import Log
 from pscnn_ray.inventory.results import TOTALS_LEDGER, needs_no_rewrite, rewrite
@@ -18,6 +20,7 @@ from pscnn_ray.labels.register import read_register
 from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.report.map import write_map_report
 from pscnn_ray.report.quote import amount, quote_of
+from pscnn_ray.report.register import how_it_was_read, power_by_age, share_found
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.store.about import About
@@ -26,6 +29,7 @@ from pscnn_ray.store.output import Output, recorded
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.stages import Stage
 from pscnn_ray.store.versions import read_versioned, write_versioned
+from pscnn_ray.vectors.features import file_of, read_polygons
 
 _SHEETS = {
     "districts": ["districts"],
@@ -46,12 +50,18 @@ def totals(
     formats: Iterable[str] = (),
     out_crs: str | None = None,
     crs: str | None = None,
+    power: str | None = None,
+    where: str | None = None,
+    flown: str | datetime.date | None = None,
 ) -> dict[str, Any]:
     """Return what `summary.json` holds, with what `districts`, `buildings` and `register` gave.
 
     The assumptions that are given replace the map's, and its inventory is written again.
     """
     folder, console, crs = files.resolve(folder), Console(), ImageOptions(crs=crs).crs
+    if (power or where) and not register:
+        raise InputError("--power and --where are about a register (give it with --register)")
+    flight = flight_date(flown) if flown else None
     named = {"districts": by, "buildings": buildings, "register": register}
     paths = {name: files.resolve(path) for name, path in named.items() if path}
     changes = {
@@ -70,18 +80,26 @@ def totals(
     if finished and summary.get("estimate"):
         inventory = finished.inventory(Log(folder).read(), finished.options)
     imagery_crs = About.read(Parts(folder)).crs if files.exists(Parts(folder).about) else summary["crs"]
-    sheets, systems = Sheets(placed, inventory, console.warn), (crs, imagery_crs)
-    work: dict[str, Callable[[], dict[str, Any]]] = {}
-    shapes = {}
     with console.bar("Reading the layers"):
-        for name in (name for name in paths if name != "register"):
-            layer = read_polygons(paths[name], *systems)
-            shapes[name] = sheets.in_metres(paths[name], layer)
-            work[name] = partial(getattr(sheets, name), layer, shapes[name])
-        if "register" in paths:
-            layer, kwp = read_register(paths["register"], *systems)
-            points = sheets.in_metres(paths["register"], layer)
-            work["register"] = partial(sheets.register, layer, points, kwp, shapes.get("buildings"))
+        layers = {
+            name: placed.place(path, read_polygons(path, crs, imagery_crs))
+            for name, path in paths.items()
+            if name != "register"
+        }
+        systems = None
+        if register:
+            systems = read_register(paths["register"], crs, imagery_crs, power, where, flight)
+    work: dict[str, Callable[[], dict[str, Any]]] = {}
+    if by:
+        work["districts"] = partial(
+            write_districts, placed, inventory, layers["districts"], console.warn
+        )
+    if buildings:
+        work["buildings"] = partial(write_buildings, placed, inventory, layers["buildings"])
+    if systems:
+        matching = Matching.of(placed, systems, layers.get("buildings"))
+        matching = matching.with_plausible_power(summary["tilt_degrees"], console.warn)
+        work["register"] = partial(write_register, placed, matching)
 
     plan = recorded(folder, TOTALS_LEDGER)[1]
     for name in work:
@@ -94,7 +112,16 @@ def totals(
                 summary[name] = write()
                 write_versioned(f"{folder}/{name}.json", summary[name])
             console.say(_line(name, summary[name], folder))
+    if systems:
+        warn_of_gaps(systems, summary["register"], flight is not None, console.warn)
     return summary
+
+
+def flight_date(flown: str | datetime.date) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(str(flown)[:10])
+    except ValueError:
+        raise InputError(f'--flown "{flown}": is no date (write it as 2025-06-30)') from None
 
 
 def _brought_up_to_date(
@@ -123,10 +150,11 @@ def _line(name: str, found: dict[str, Any], folder: str) -> str:
             f"In on_no_building.csv: {amount(found['on_no_building'])}"
         )
     fitted = found["fitted_kwp_per_m2"]
-    return (
-        f"Found {found['found']:,} of the {counted(found['on_imagery'], 'registered system')} "
-        f"on the imagery ({found['share_found']:.0%}); the rest are in {folder}/unfound.csv. "
-        "In unregistered.csv: "
-        + amount(found["unregistered"])
-        + (f". The register fits --kwp-per-m2 {fitted:.3f}" if fitted else "")
-    )
+    lines = [
+        *how_it_was_read(found),
+        f"{share_found(found)}; the rest are in {folder}/unfound.csv",
+        f"In unregistered.csv: {amount(found['unregistered'])}",
+        f"The register fits --kwp-per-m2 {fitted:.3f}" if fitted else "",
+        power_by_age(found),
+    ]
+    return "\n".join(filter(None, lines))

@@ -3,15 +3,16 @@
 import numpy as np
 import shapely
 
+from pscnn_ray import files
 from pscnn_ray.errors import InputError, counted
-from pscnn_ray.imagery.download import download
 from pscnn_ray.imagery.grid import LON_LAT, metric_crs, moved
 from pscnn_ray.imagery.options import ImageOptions
-from pscnn_ray.imagery.services import Service, quietly
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.runtime.console import Console
+from pscnn_ray.services.address import Address
 from pscnn_ray.store.lock import locked
 from pscnn_ray.store.output import recorded
+from pscnn_ray.vectors.layer import Features
 
 STRAIGHT_SHARE = 1e-3
 """Of the boundary's length. A longer edge would bend in another projection."""
@@ -21,11 +22,9 @@ FEWEST_BUILDINGS, BUILDING_M2 = 10, 1000
 OFF_BY_M = 4
 
 
-def read_boundary(console: Console, path: str, *systems: str | None) -> shapely.Geometry:
-    """All of a file's polygons as one, in degrees. Buildings are widened."""
-    from pscnn_ray.imagery.vectors import read_polygons  # It loads a second GDAL.
-
-    polygons, _, crs = read_polygons(path, *systems)
+def boundary_of(console: Console, layer: Features) -> shapely.Geometry:
+    """Return all of a layer's polygons as one, in degrees. Buildings are widened."""
+    polygons, crs = layer.geometries, layer.crs
     in_degrees = moved(polygons, crs, LON_LAT)
     if (
         len(polygons) >= FEWEST_BUILDINGS
@@ -48,28 +47,51 @@ def survey_within(console: Console, survey: Survey, path: str, crs: str | None) 
         raise InputError(
             f"{unplaced.path}: has no georeference, which --within needs (leave one of them out)"
         )
-    inside = survey.within(read_boundary(console, path, crs, survey.sources[0].grid.crs))
+    from pscnn_ray.vectors.features import off_the_imagery, read_polygons  # It loads a second GDAL.
+
+    layer = read_polygons(path, crs, survey.sources[0].grid.crs)
+    inside = survey.within(boundary_of(console, layer))
     if not inside.readable:
-        raise InputError(f"{path}: lies on none of the imagery (check its coordinate system)")
+        raise off_the_imagery(path, layer)
     return inside
 
 
 def fetched(
-    console: Console, address: str, within: str | None, reading: ImageOptions, out: str, again: bool
-) -> str:
-    """The path of a service's imagery, once it is in the map's folder."""
-    if within is None:
-        raise InputError("a WMS, WMTS or XYZ service needs a boundary (give --within, and --gsd)")
+    console: Console, address: Address, within: str | None, reading: ImageOptions, out: str, again: bool
+) -> str | None:
+    """Copy a service's imagery into the map's folder and return its path, or `None` for a file's
+    address.
+    """
+    # Mapping files needs none of these, and they take a while to load.
+    from pscnn_ray.services.client import Client
+    from pscnn_ray.services.download import download, finished_copy
+    from pscnn_ray.services.service import service_at
+    from pscnn_ray.vectors.features import read_polygons
+
+    if within is None or reading.gsd is None:
+        if address.kind is None and service_at(address) is None:
+            return None
+        raise InputError(
+            f"{address.name}: needs a boundary and a resolution (give --within, and --gsd 0.2)"
+        )
     if recorded(out)[0] == "train":
         raise InputError(f"{out}: holds a training run (choose another --out)")
-    boundary = read_boundary(console, within, reading.crs, None)
-    with quietly():
-        service = Service.of(address, boundary, reading.gsd, reading.crs)
-        with locked(out), console.bar(f"Reading {service.name}") as progress:
-            path, failed = download(service, boundary, out, again, progress)
+    boundary = boundary_of(console, read_polygons(within, reading.crs, None))
+    digest = files.digest([*address.identity, reading.gsd, reading.crs, boundary.wkb])
+    folder = f"{out}/downloads/{digest[:12]}"
+    copy = None if again else finished_copy(folder)
+    if copy is None:
+        service = service_at(address)
+        if service is None:
+            return None
+        client = Client(service.address.name)
+        tiling = service.tiling(client, boundary, reading.gsd, reading.crs)
+        with locked(out), console.bar(f"Reading {client.name}") as progress:
+            copy = download(client, tiling, boundary, folder, progress)
+    path, failed = copy
     if failed:
         console.warn(
-            f"{service.name} failed to give {counted(failed, 'tile')}, whose ground is not covered "
+            f"{address.name} failed to give {counted(failed, 'tile')}, whose ground is not covered "
             "(--overwrite asks for them again)"
         )
     return path

@@ -15,8 +15,8 @@ from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.paths import find_images, folded, is_image
 from pscnn_ray.imagery.source import MAX_UNSTREAMED_PIXELS, Source
-from pscnn_ray.imagery.vectors import is_vector, read_features
 from pscnn_ray.labels.masks import read_mask, require_sound
+from pscnn_ray.vectors.features import is_vector, read_features
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,8 @@ def _masks(path: str, sources: Sequence[Source]) -> list[Truth]:
 
 
 def _polygons(path: str, sources: Sequence[Source]) -> list[Truth]:
-    geometries, _, crs = read_features(path, "Polygon")
+    layer = read_features(path, "Polygon")
+    geometries, crs = layer.geometries, layer.crs
     polygons = geometries[~shapely.is_missing(geometries) & ~shapely.is_empty(geometries)]
     if (shapely.get_dimensions(polygons) != 2).any():
         raise InputError(f"{path}: holds points or lines (the truth is polygons, or masks)")

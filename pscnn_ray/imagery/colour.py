@@ -11,6 +11,7 @@ from pscnn_ray.imagery.sample import sample
 from pscnn_ray.imagery.windows import Covered
 
 _COLOURS = ("red", "green", "blue")
+IS_GREY = "its red, green and blue are the same, as in a greyscale image"
 CRIMSON_SHARE = 0.2
 """Suburbs, fields and towns have under a tenth. With infrared as red, most have over a quarter."""
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.brightness import Brightness
-from pscnn_ray.imagery.colour import Hues, alpha_of, bands_of
+from pscnn_ray.imagery.colour import IS_GREY, Hues, alpha_of, bands_of
 from pscnn_ray.imagery.contents import covered, drawn_from
 from pscnn_ray.imagery.gdal import Dataset, opened
 from pscnn_ray.imagery.georeference import grid_of, notes_on_flags, pixel_size
@@ -42,7 +42,7 @@ def inspect(path: str, options: ImageOptions, assumed_gsd: float | None = None) 
         grid = grid_of(path, dataset, options, assumed_gsd)
         pixel_m, places = pixel_size(path, grid), covered(dataset)
         white = options.white or _declared_white(path, dataset, bands)
-        brightness, hues = None, None
+        brightness, hues, notes = None, None, notes_on_flags(path, dataset, grid, options)
         judges_colour = len(bands) == 3 and not options.bands
         if white is None or judges_colour:
             values = sample(dataset, bands, places, patches=2 if white else 12)
@@ -50,6 +50,8 @@ def inspect(path: str, options: ImageOptions, assumed_gsd: float | None = None) 
                 values = sample(dataset, bands, places, patches=12)  # It may have met one red roof.
             if values.size and judges_colour:
                 hues = Hues.of(values)
+                if values.min() < values.max() and (values == values[0]).all():
+                    notes.append(IS_GREY)
             if values.size and white is None:
                 brightness = Brightness.of(values, sum(map(area, places or [grid.window])))
                 if (median := brightness.quantiles[24]) > MAX_VALUE:
@@ -64,7 +66,7 @@ def inspect(path: str, options: ImageOptions, assumed_gsd: float | None = None) 
             places,
             {name: files.stamp(name) for name in sorted(drawn_from(path, dataset))},
             repr((dataset.nodatavals, dataset.tags().get("NODATA_VALUES"))),
-            notes_on_flags(path, dataset, grid, options),
+            notes,
         )
 
 

@@ -17,9 +17,10 @@ import shapely
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
 from pscnn_ray.labels import table
-from pscnn_ray.labels.table import rows_by_separator, word
 from pscnn_ray.store import tables
 from pscnn_ray.store.versions import FORMAT_VERSION
+from pscnn_ray.vectors.names import word
+from pscnn_ray.vectors.sheets import rows_by_separator
 
 VERDICTS = "verdicts.csv"
 YES, NO, UNSURE = ANSWERS = ("yes", "no", "unsure")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pscnn_ray import __version__, files
 from pscnn_ray.errors import InputError, counted
+from pscnn_ray.inventory.cautions import cautions_of
 from pscnn_ray.inventory.editions import EDITION, Editions
 from pscnn_ray.inventory.edits import changed_geopackages, described, find_edits, take_edits
 from pscnn_ray.inventory.finished import FinishedMap
@@ -222,6 +223,7 @@ def summary_of(finished: FinishedMap, inventory: Inventory) -> dict[str, Any]:
         "tilt_degrees": options.tilt,
         "synthetic": any(source.synthetic for source in about.sources),
         "min_score": finished.min_score(options),
+        "cautions": cautions_of(about),
         "estimate": None,
     }
     return summary | (inventory.findings() if len(inventory.history) or inventory.left_out else {})

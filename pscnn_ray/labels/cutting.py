@@ -18,10 +18,10 @@ from pscnn_ray.imagery.mosaic import Mosaic
 from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.vectors import system_of
 from pscnn_ray.imagery.windows import filled, grown, partition
 from pscnn_ray.labels.ground import Ground
 from pscnn_ray.labels.places import Places
+from pscnn_ray.vectors.features import system_of
 
 SEEN_M = 60
 """Around a point, to tell a collar from a white roof."""

@@ -8,18 +8,13 @@ import shapely
 
 from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.vectors import read_features
-from pscnn_ray.labels.numbers import number_in, power_column, powers_in, powers_of_table
-from pscnn_ray.labels.table import (
-    LABEL_COLUMNS,
-    NO,
-    YES,
-    Table,
-    column_among,
-    require_few_enough,
-    word,
-    yes_or_no,
-)
+from pscnn_ray.labels.power import powers_of_labels
+from pscnn_ray.labels.register import register_of
+from pscnn_ray.labels.table import LABEL_COLUMNS, NO, YES, Table, require_few_enough, yes_or_no
+from pscnn_ray.vectors.features import read_features
+from pscnn_ray.vectors.layer import Features
+from pscnn_ray.vectors.names import column_among, export_with, word
+from pscnn_ray.vectors.sheets import points_of
 
 
 class Places(NamedTuple):
@@ -34,19 +29,22 @@ class Places(NamedTuple):
 
 
 def places_of_vectors(path: str) -> Places:
-    geometries, columns, crs = read_features(path)
+    layer = read_features(path)
+    geometries, columns, crs = layer.geometries, layer.columns, layer.crs
+    if export_with(columns) and column_among(columns, LABEL_COLUMNS, path) is None:
+        return _places_of_export(path, layer)
     require_few_enough(path, len(geometries))
     values: Sequence[Any] = [True] * len(geometries)
     if (column := column_among(columns, LABEL_COLUMNS, path)) is not None:
         values = [*columns.values()][column]
     else:
         _require_no_hidden_labels(path, columns)
-    powers = np.full(len(geometries), np.nan)
-    if name := power_column(path, columns):
-        powers = powers_in(columns[name], [f"{path}, feature {n + 1}" for n in range(len(geometries))])
+    powers = powers_of_labels(
+        path, columns, [f"{path}, {layer.place_of(n)}" for n in range(len(geometries))]
+    )
     shapes, labels, wheres, kwp = [], [], [], []
     for n, (geometry, value) in enumerate(zip(geometries, values, strict=True), 1):
-        where = f"{path}, feature {n}"
+        where = f"{path}, {layer.place_of(n - 1)}"
         label = yes_or_no(value, where)
         if geometry is None or geometry.is_empty or shapely.get_dimensions(geometry) == 1:
             raise InputError(f"{where}: is not a point or a polygon (remove it, or use its centroid)")
@@ -58,23 +56,33 @@ def places_of_vectors(path: str) -> Places:
     return Places(path, np.array(shapes, object), labels, wheres, crs, np.array(kwp))
 
 
+def _places_of_export(path: str, layer: Features) -> Places:
+    """Return a point for each running solar system of a public register, as its outlines are of sites."""
+    register = register_of(path, layer)
+    rows = np.flatnonzero(register.left_out == "")
+    points = shapely.point_on_surface(register.layer.geometries[rows])
+    wheres = [f"{path}, {layer.place_of(row)}" for row in rows.tolist()]
+    return Places(path, points, [True] * len(rows), wheres, register.layer.crs, register.kwp[rows])
+
+
 def places_of_table(table: Table) -> Places:
     assert table.position
-    rows = list(table.cells(*table.position, *[] if table.label is None else [table.label]))
-    if table.label is None:
-        cells = [cells for _, cells in table.cells(*range(len(table.header)))]
-        _require_no_hidden_labels(
-            table.path, dict(zip(table.header, zip(*cells, strict=True), strict=False))
+    columns, wheres = table.columns()
+    xs, ys = (columns[table.header[number]] for number in table.position)
+    points = points_of(xs, ys)
+    for row in np.flatnonzero(shapely.is_missing(points))[:1].tolist():
+        raise InputError(
+            f'{wheres[row]}: "{xs[row][:40]}", "{ys[row][:40]}" is not a coordinate pair '
+            "(write plain numbers, such as 8.5417)"
         )
-    labels = [table.label is None or yes_or_no(cells[2], where) for where, cells in rows]
+    labels = [True] * len(points)
+    if table.label is None:
+        _require_no_hidden_labels(table.path, columns)
+    else:
+        labels = list(map(yes_or_no, columns[table.header[table.label]], wheres))
     return Places(
-        table.path, points_of(rows), labels, [where for where, _ in rows], None, powers_of_table(table)
+        table.path, points, labels, wheres, None, powers_of_labels(table.path, columns, wheres)
     )
-
-
-def points_of(rows: Sequence[tuple[str, list[str]]]) -> Array:
-    places = [[number_in(cell, where) for cell in cells[:2]] for where, cells in rows]
-    return np.asarray(shapely.points(np.reshape(places, (-1, 2))))
 
 
 def _require_no_hidden_labels(path: str, columns: dict[str, Any]) -> None:

@@ -13,13 +13,14 @@ from pscnn_ray.imagery.raster import read
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey, require_readable
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.vectors import is_vector
 from pscnn_ray.labels.cutting import Marked, tiles_around, tiles_of_mask
 from pscnn_ray.labels.finder import Finder
 from pscnn_ray.labels.masks import read_mask, require_sound
-from pscnn_ray.labels.numbers import powers_of_table
 from pscnn_ray.labels.places import Places, places_of_table, places_of_vectors
-from pscnn_ray.labels.table import NO, YES, Table, read_table, require_few_enough, word, yes_or_no
+from pscnn_ray.labels.power import powers_of_labels
+from pscnn_ray.labels.table import NO, YES, Table, read_table, require_few_enough, yes_or_no
+from pscnn_ray.vectors.features import is_vector
+from pscnn_ray.vectors.names import export_with, word
 
 MAX_TILE_M = 80
 BLANK_SHARE = 0.95
@@ -59,11 +60,10 @@ class Labels:
         if files.is_folder(path):
             return cls(path, _images_of_folders(path))
         table = read_table(path)
-        return (
-            cls(path, _images_of_table(table))
-            if table.image is not None
-            else cls(path, places=places_of_table(table))
-        )
+        if table.image is not None:
+            return cls(path, _images_of_table(table))
+        is_export = export_with(table.header) is not None
+        return cls(path, places=places_of_vectors(path) if is_export else places_of_table(table))
 
     def marked(
         self, survey: Survey, rasters: Sequence[Source], crs: str | None, point_tile_m: float
@@ -140,7 +140,8 @@ def _images_of_table(table: Table) -> list[LabelledImage]:
         return path
 
     rows = table.cells(table.image, table.label, table.mask)
-    for (where, (name, value, mask)), kwp in zip(rows, powers_of_table(table).tolist(), strict=True):
+    powers = powers_of_labels(table.path, *table.columns()).tolist()
+    for (where, (name, value, mask)), kwp in zip(rows, powers, strict=True):
         if mask or table.label is None:
             images.append(
                 LabelledImage(found("image", name, where), True, where, found("mask", mask, where))

@@ -1,16 +1,14 @@
 """Reading a CSV of images or points with yes/no labels, however it was saved."""
 
-import csv
-import io
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.paths import is_image
+from pscnn_ray.vectors.names import column_among, position_among, word
+from pscnn_ray.vectors.sheets import HEADER_WITHIN_ROWS, rows_by_separator
 
 MAX_LABELS = 200_000
 YES = {"1", "yes", "y", "true", "panels", "panel", "positive", "positives", "pos", "solar", "pv"}
@@ -18,19 +16,6 @@ NO = {"0", "no", "n", "false", "none", "negative", "negatives", "neg", "nopanels
 IMAGE_COLUMNS = ("image", "path", "file", "filename", "imagepath", "filepath", "tile", "images", "name")
 LABEL_COLUMNS = ("label", "labels", "panels", "haspanels", "panel", "class", "solar", "pv")
 MASK_COLUMNS = ("mask", "masks", "maskpath", "maskfile")
-POSITION_COLUMNS = (
-    ("x", "y"),
-    ("lon", "lat"),
-    ("longitude", "latitude"),
-    ("lng", "lat"),
-    ("long", "lat"),
-    ("easting", "northing"),
-)
-
-
-def word(value: object) -> str:
-    """A header or a label without its case, spaces, quotes and joining marks."""
-    return re.sub(r"[\s_'\"\u200b]|(?<=[a-z])-", "", unicodedata.normalize("NFKC", str(value)).lower())
 
 
 def yes_or_no(value: object, where: str) -> bool:
@@ -41,22 +26,6 @@ def yes_or_no(value: object, where: str) -> bool:
             f'{where}: label "{shown}" is neither yes nor no (use 1/0, yes/no or true/false)'
         )
     return text in YES
-
-
-def column_among(header: Iterable[str], names: Iterable[str], where: str) -> int | None:
-    words = [word(cell) for cell in header]
-    name = next((name for name in names if name in words), None)
-    if name and words.count(name) > 1:
-        raise InputError(f'{where}: two columns are called "{name}" (remove one)')
-    return words.index(name) if name else None
-
-
-def position_among(header: list[str], where: str) -> tuple[int, int] | None:
-    for names in POSITION_COLUMNS:
-        x, y = (column_among(header, [name], where) for name in names)
-        if x is not None and y is not None:
-            return x, y
-    return None
 
 
 def require_few_enough(path: str, labels: int) -> None:
@@ -85,21 +54,18 @@ class Table:
             if any(padded) and not is_comment and list(map(word, cells)) != header:
                 yield f"{self.path}, row {number}", ["" if n is None else padded[n] for n in columns]
 
-
-def rows_by_separator(text: str) -> Iterator[tuple[str, list[tuple[int, list[str]]]]]:
-    """Numbered rows under each usual separator. The caller knows the right one by its header."""
-    text = io.StringIO(text.rstrip("\x1a"), newline=None).read()
-    for separator in ",;\t| ":
-        with suppress(csv.Error):
-            reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-            yield separator, list(enumerate(reader, 1))
+    def columns(self) -> tuple[dict[str, list[str]], list[str]]:
+        """Return every column by its name, and where each row stands."""
+        rows = list(self.cells(*range(len(self.header))))
+        columns = {name: [cells[n] for _, cells in rows] for n, name in enumerate(self.header)}
+        return columns, [where for where, _ in rows]
 
 
 def read_table(path: str) -> Table:
     text = files.read_text(path)
     require_few_enough(path, max(text.count("\n"), text.count("\r")) // 2)
     for _, rows in rows_by_separator(text):
-        for at, (_, cells) in enumerate(rows[:100]):
+        for at, (_, cells) in enumerate(rows[:HEADER_WITHIN_ROWS]):
             no_header = len(cells) == 2 and is_image(cells[0].strip())
             if (
                 table := Table(path, ["image", "label"], rows[at:], 1, 0)

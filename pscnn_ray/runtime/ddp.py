@@ -3,6 +3,7 @@
 Ray is imported late, as it reads the settings of a private start only as it loads.
 """
 
+import sys
 import tempfile
 from collections.abc import Callable
 from itertools import accumulate, pairwise
@@ -74,6 +75,11 @@ class Rank:
             self.train.report({}, self.train.Checkpoint.from_directory(folder) if self.leads else None)
 
 
+def backend_for(request: Request) -> str:
+    """Return how the ranks talk to each other. Windows has GPUs, but no NCCL."""
+    return "nccl" if request.gpus and sys.platform != "win32" else "gloo"
+
+
 def fit(
     cluster: Cluster, workers: int | None, batch: int, checkpoints: str, loop: Callable[[Rank], Result]
 ) -> Result:
@@ -94,7 +100,7 @@ def fit(
         Waiting(request, cluster.console.say).for_room(request.workers)
         trainer: Any = TorchTrainer(
             lambda: cast(None, loop(Rank(setup, tasks))),
-            torch_config=TorchConfig(timeout_s=WAIT_S),
+            torch_config=TorchConfig(backend=backend_for(request), timeout_s=WAIT_S),
             scaling_config=train.ScalingConfig(
                 num_workers=request.workers,
                 use_gpu=bool(request.gpus),

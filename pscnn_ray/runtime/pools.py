@@ -3,6 +3,7 @@
 import queue
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing, suppress
 from typing import Any, cast
@@ -41,9 +42,14 @@ class _Claims:
 
     def __init__(self) -> None:
         self.owners: dict[int, bool] = {}
+        self.attempts: Counter[int] = Counter()
 
-    def claim(self, place: int, on_gpu: bool) -> bool:
-        return self.owners.setdefault(place, on_gpu) == on_gpu
+    def claim(self, place: int, on_gpu: bool) -> int:
+        """Return how often this pool has now started the part, or 0 if it is the other pool's."""
+        if self.owners.setdefault(place, on_gpu) != on_gpu:
+            return 0
+        self.attempts[place] += 1
+        return self.attempts[place]
 
 
 class _Actor:
@@ -72,8 +78,15 @@ class _Actor:
             except Exception as error:
                 time.sleep(DECLINING_S)
                 return "declined", str(explained(error) or repr(error))
-        if self.claims and not ray.get(self.claims.claim.remote(place, bool(self.setup.request.gpus))):
+        attempts = ray.get(self.claims.claim.remote(place, bool(self.setup.request.gpus)))
+        if not attempts:
             return "taken", ""
+        # Ray Data restarts an actor without end, even if one part kills it each time.
+        if attempts > RETRIES:
+            return (
+                "passing",
+                f"a worker died {RETRIES} times on one part (give it more memory; see ray.log)",
+            )
         fault = attempt(self.work, part)
         return "done" if fault is None else "input" if isinstance(fault, InputError) else "passing", str(
             fault
@@ -115,7 +128,7 @@ def _one_round(
     here: Any = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(
         ray.get_runtime_context().get_node_id(), False
     )
-    claims = ray.remote(num_cpus=0, scheduling_strategy=here)(_Claims).remote() if requests[1:] else None
+    claims = ray.remote(num_cpus=0, scheduling_strategy=here)(_Claims).remote()
     rows = [part | {"place": place} for place, part in parts.items()]
     datasets = [
         _dataset(make, rows[:: 1 - 2 * n], capacity, request, claims)
@@ -175,8 +188,6 @@ def _dataset(make: Make, rows: Sequence[Row], capacity: Capacity, request: Reque
         fn_constructor_args=(make, Setup(request), claims),
         batch_size=1,
         batch_format="pyarrow",
-        max_restarts=RETRIES,
-        max_task_retries=RETRIES,
         compute=ray.data.ActorPoolStrategy(
             min_size=most if capacity.machines == 1 else 1,
             max_size=most,

@@ -1,7 +1,9 @@
 """Tables with a geometry, as GeoParquet, GeoPackage, GeoJSON or CSV."""
 
 import csv
+import datetime
 import json
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -17,9 +19,11 @@ from pscnn_ray.errors import PassingError
 from pscnn_ray.imagery.grid import LON_LAT
 from pscnn_ray.store import tables
 
+_GEOMETRY = "geom"
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 # A GeoPackage and our CSV have columns of these names themselves.
-_RESERVED = ("fid", "lon", "lat")
+_RESERVED = ("fid", "geom", "lon", "lat")
 
 
 def with_own_columns(ours: GeoDataFrame, theirs: pd.DataFrame, first: bool = True) -> GeoDataFrame:
@@ -82,18 +86,21 @@ def _write_geopackage(path: str, name: str, layer: GeoDataFrame, style: str, kin
         layer=name,
         geometry_type=kind,
         VERSION="1.2",
-        GEOMETRY_NAME="geometry",
+        GEOMETRY_NAME=_GEOMETRY,
         use_arrow=True,
         index=False,
     )
     if style:
         row = {
-            **dict.fromkeys(("f_table_catalog", "f_table_schema", "styleSLD", "description"), ""),
+            **dict.fromkeys(
+                ("f_table_catalog", "f_table_schema", "styleSLD", "description", "owner", "ui"), ""
+            ),
             "f_table_name": name,
-            "f_geometry_column": "geometry",
+            "f_geometry_column": _GEOMETRY,
             "styleName": name,
             "styleQML": style,
             "useAsDefault": True,
+            "update_time": datetime.datetime.now(datetime.UTC).replace(microsecond=0),
         }
         pyogrio.write_dataframe(pd.DataFrame([row]), path, layer="layer_styles")
 
@@ -114,5 +121,7 @@ def _write_csv(path: str, layer: GeoDataFrame) -> None:
 def _cell(value: object) -> object:
     """A spreadsheet would run text that looks like a formula."""
     if isinstance(value, float):
-        return float(f"{value:.12g}")
-    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA) else value
+        # Every decimal of 15 digits comes back as it was written, and the noise of arithmetic goes.
+        return value if value.is_integer() else float(f"{value:.15g}")
+    is_formula = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA)
+    return f"'{value}" if is_formula and not _NUMBER.fullmatch(str(value)) else value

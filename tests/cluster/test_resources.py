@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import yaml
@@ -5,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pscnn_ray import InputError
-from pscnn_ray.runtime.resources import Capacity, Machines
+from pscnn_ray.runtime import ddp
+from pscnn_ray.runtime.resources import Capacity, Machines, Request
 from pscnn_ray.store import tables
 from pscnn_ray.training.rows import stream
 from tests.support import ROOT
@@ -81,5 +84,30 @@ def test_cluster_yaml_fits_rays_schema():
     assert [(kind["resources"]["CPU"], kind["resources"].get("GPU", 0)) for kind in kinds] == [
         k[1:3] for k in SPOT.kinds
     ]
-    assert [rule["ToPort"] for rule in config["provider"]["security_group"]["IpPermissions"]] == [22]
     assert all(kind["min_workers"] == 0 for kind in config["available_node_types"].values())
+
+
+def test_rays_own_bootstrap_takes_cluster_yaml_and_opens_only_ssh(tmp_path, monkeypatch):
+    import boto3
+    import moto
+    from ray.autoscaler._private.aws.config import bootstrap_aws
+    from ray.autoscaler._private.util import prepare_config
+
+    monkeypatch.setenv("HOME", str(tmp_path))  # It writes a key there.
+    monkeypatch.delenv("AWS_ENDPOINT_URL")  # moto answers in this process, and no request leaves it.
+    config = prepare_config(yaml.safe_load((ROOT / "cluster.yaml").read_text()))
+    with moto.mock_aws():
+        for name in ("pscnn-head", "pscnn-worker"):
+            boto3.client("iam").create_instance_profile(InstanceProfileName=name)
+        bootstrap_aws(config)
+        machines = boto3.client("ec2", config["provider"]["region"])
+        (group,) = machines.describe_security_groups(GroupNames=["pscnn-ssh-only"])["SecurityGroups"]
+    assert [rule["ToPort"] for rule in group["IpPermissions"] if rule["IpRanges"]] == [22]
+
+
+@pytest.mark.parametrize(
+    ("platform", "gpus", "backend"), [("linux", 1, "nccl"), ("win32", 1, "gloo"), ("linux", 0, "gloo")]
+)
+def test_ranks_use_nccl_only_where_it_exists(platform, gpus, backend):
+    with mock.patch.object(ddp, "sys", mock.Mock(platform=platform)):
+        assert ddp.backend_for(Request(1, 1, gpus, 1)) == backend

@@ -87,3 +87,17 @@ def test_an_actor_that_cannot_start_leaves_its_parts_to_the_others(shared_ray, t
         cluster.start()
         cluster.pool("Working", make, [{"number": n} for n in range(8)])
     assert len(list(tmp_path.glob("done-*"))) == 8
+
+
+@pytest.mark.slow
+def test_a_part_that_kills_its_actor_each_time_ends_the_pool(shared_ray, tmp_path):
+    def make(request):
+        import pscnn_ray.runtime.pools
+
+        pscnn_ray.runtime.pools.RETRIES = 2  # In the worker.
+        return lambda part: os._exit(1)
+
+    with Cluster(None, str(tmp_path / "out"), []) as cluster:
+        cluster.start()
+        with pytest.raises(OSError, match="a worker died 2 times on one part"):
+            cluster.pool("Working", make, [{"name": "deadly"}])

@@ -9,7 +9,6 @@ import shapely
 from rasterio.transform import Affine
 
 from pscnn_ray import InputError, map_images, open_review, totals
-from pscnn_ray.labels.register import read_register
 from tests.support import NORTH_UP, PIXEL_M2, UTM, load, on_ground, pscnn, read_json, rows, save, scene
 
 NAMES = ["Zürich-Süd", "=1+1", "007"]
@@ -187,23 +186,3 @@ def test_other_assumptions_rewrite_the_inventory_and_stay(city):
     assert name == "installations"
     assert ElementTree.fromstring(qml).find("renderer-v2/symbols/symbol") is not None
     assert "far outside" in pscnn("totals", city.out, "--out-crs", "EPSG:26910", code=2).stderr
-
-
-@pytest.mark.parametrize(
-    ("cells", "powers"),
-    [
-        (["1,200.5", "9.8"], [1200.5, 9.8]),
-        (["1.200,5", "9,8 kWp"], [1200.5, 9.8]),
-        (["1'200.5", "n/a"], [1200.5, np.nan]),
-        (["1,200", "9,8"], [1.2, 9.8]),
-        (["1,200", "9.8"], "thousands or a fraction"),
-        (["1.200.5", "9.8"], "is not a power"),
-    ],
-)
-def test_a_registers_powers_as_people_write_them(cells, powers, tmp_path):
-    (path := tmp_path / "a.csv").write_text("\n7.4;46.9;".join(["lon;lat;kWp", *cells]))
-    if isinstance(powers, str):
-        with pytest.raises(InputError, match=powers):
-            read_register(str(path))
-    else:
-        np.testing.assert_array_equal(read_register(str(path))[1], powers)

@@ -74,7 +74,7 @@ def test_tables_as_people_save_them(folder, text):
         ("image,label\n/elsewhere/2019/tiles/b.tif,1", "row 2: there is no image"),
         ("image,label\nC:/2019/tiles/b.tif,0\nC:/2023/tiles/café.tif,1", "row 3: there is no image"),
         ("image,label\nC:/2019/labels.csv,0", "row 2: there is no image"),
-        ("X,Y,label\n9.0,48°,1", 'row 2: "48°" is not a coordinate'),
+        ("X,Y,label\n9.0,48°N,1", 'row 2: "9.0", "48°N" is not a coordinate'),
         ("image,label\ntiles/b.tif,1", "no tile without panels"),
         ("image,label,label\ntiles/b.tif,1,0", 'two columns are called "label"'),
         ("a,b\n1,2", 'no "image" and "label" columns'),

@@ -41,13 +41,13 @@ def stored(folder):
 
 @pytest.mark.parametrize("kind", ADDRESSES)
 def test_a_server_that_fails_now_and_then_gives_the_local_inventory(kind, flags, tmp_path, caplog):
-    caplog.set_level(logging.INFO)
+    caplog.set_level(logging.DEBUG, "urllib3")
     pscnn("map", tmp_path / "a.tif", *flags, "--out", tmp_path / "local")
     with site(tmp_path, PIXELS, lambda path, n: {2: 503, 5: "cut"}.get(n % 7)) as server:
         command = "map", server.root + ADDRESSES[kind].format(KEY), *flags, "--out", tmp_path / "web"
         said, asked = pscnn(*command).stdout, len(server.requests)
         pscnn(*command)
-        assert not any("GetMap" in path or "/tiles/18" in path for path in server.requests[asked:])
+        assert kind == "cog" or not server.requests[asked:]
         web.KNOWN.clear()  # As in a later command.
         (review := open_review(tmp_path / "web")).answer({review.next(1)[0]["id"]: "unsure"})
     assert server.most_open <= (4 if kind == "cog" else 2)
@@ -90,7 +90,7 @@ def test_a_wrong_key_ends_soon_and_is_not_shown(kind, flags, tmp_path):
             tmp_path / "out",
             code=2,
         )
-    assert ("key" if kind == "wmts" else "HTTP 403") in said.stderr  # That driver keeps the status.
+    assert "HTTP 403" in said.stderr
     assert b"wr0ng" not in (said.stdout + said.stderr).encode() + stored(tmp_path / "out")
     assert len(server.requests) < 50
 

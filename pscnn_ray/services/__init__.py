@@ -1,0 +1,1 @@
+"""Reading imagery from WMS, WMTS and XYZ services."""

@@ -1,0 +1,1 @@
+"""Reading the vector files and tables that users bring."""
