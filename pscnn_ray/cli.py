@@ -55,7 +55,7 @@ Overwrite = Annotated[
 ]
 Address = Annotated[str | None, Option(metavar="HOST:PORT", help="A Ray to join, as does RAY_ADDRESS.")]
 Processor = Annotated[Device, Option(help="auto uses a GPU if torch can, and machines without one too.")]
-Map = Annotated[str, Argument(metavar="DIR", help="The --out of `pscnn map`.")]
+Map = Annotated[str, Argument(metavar="DIR", help="The --out of `pscnn map` or of `pscnn changes`.")]
 Formats = Annotated[
     list[str] | None,
     Option("--format", metavar="geojson|csv", help="Write this beside GeoPackage and GeoParquet."),
@@ -187,7 +187,7 @@ def review(
     port: Annotated[int, Option(metavar="N", help="0 is any that is free.")] = 0,
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the link.")] = False,
 ) -> None:
-    """Say yes or no to a map's finds, and get a total with a margin of error."""
+    """Correct a map for a total with a margin of error, or confirm changes."""
     pscnn_ray.serve_review(folder, port=port, browser=not no_browser)
 
 
@@ -211,7 +211,12 @@ def totals(
         Option(metavar="EXPRESSION", help="The register's rows that count, as a filter in QGIS."),
     ] = None,
     flown: Annotated[
-        str | None, Option(metavar="DATE", help="The flight's date. Newer systems are left out.")
+        str | None, Option(metavar="DATE", help="The flight's date, or for changes both: EARLIER,LATER.")
+    ] = None,
+    title: Annotated[str | None, Option(metavar="TEXT", help="The title of summary.pdf.")] = None,
+    kwh_per_kwp: Annotated[
+        float | None,
+        Option(metavar="X", help="The yearly yield. Look it up in PVGIS or the Global Solar Atlas."),
     ] = None,
     min_score: MinScore = None,
     kwp_per_m2: Annotated[float | None, Option(help=_POWER)] = None,
@@ -220,11 +225,11 @@ def totals(
     out_crs: OutCrs = None,
     crs: Crs = None,
 ) -> None:
-    """Sum a map by district or building, and set it against a register."""
+    """Sum a map by district or building, set it against a register, and write one page."""
     pscnn_ray.totals(
         folder, by=by, buildings=buildings, register=register, min_score=min_score,
         kwp_per_m2=kwp_per_m2, tilt=tilt, formats=_formats(formats), out_crs=out_crs, crs=crs,
-        power=power, where=where, flown=flown,
+        power=power, where=where, flown=flown, title=title, kwh_per_kwp=kwh_per_kwp,
     )  # fmt: skip
 
 

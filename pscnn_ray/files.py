@@ -6,6 +6,7 @@ Every path is a string with forward slashes, also on Windows: absolute, or start
 import errno
 import hashlib
 import json
+import logging
 import os
 import posixpath
 import re
@@ -36,6 +37,8 @@ _PUBLIC: dict[str, bool] = {}
 # Text without a byte order mark is in the first of these that it is valid in.
 _ENCODINGS = ["utf-8", "cp1252"]
 _WITH_MARK = ["utf-16le", "utf-16be", "utf-32le", "utf-32be"]
+# It warns of empty text, and of text that we refuse in our own words.
+logging.getLogger("bs4.dammit").setLevel(logging.ERROR)
 
 
 def is_remote(path: str) -> bool:

@@ -4,33 +4,41 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import shapely
-from geopandas import GeoSeries
+from geopandas import GeoDataFrame, GeoSeries
 from rasterio.features import rasterize
 
+from pscnn_ray import files
 from pscnn_ray.analysis.placed import shares_covered
 from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.grid import LON_LAT, moved
-from pscnn_ray.imagery.mosaic import Frame
+from pscnn_ray.imagery.mosaic import Frame, Mosaic
 from pscnn_ray.inventory.inventory import Inventory
+from pscnn_ray.inventory.log import CHECKED, DELETED, DRAWN, NO, YES
 from pscnn_ray.inventory.outlines import EARTH
 from pscnn_ray.mapping.pieces import groups_of
 from pscnn_ray.method.likeness import CELL_M, likeness, shift_between
 from pscnn_ray.runtime.prefetch import read_ahead
 
-CHANGES = ("new", "removed", "grown", "same", "uncertain", "not_imaged")
+REAL_CHANGES = ("new", "removed", "grown", "shrunk")
+# Only a person says "no_array", of a false find.
+CHANGES = (*REAL_CHANGES, "same", "uncertain", "not_imaged", "no_array")
 MATCH_M = 1.0
 """Outlines this close, after the shift, are one array."""
 MOST_SHIFT_M = 8
 SHIFT_PLACES, SHIFT_SIDE_M = 32, 76.8
 ABSENT, PRESENT = 0.35, 0.6
 """A likeness between these is uncertain."""
+# The verifier is seldom wrong about a candidate with this score.
+SURE_SCORE = 0.95
 GROWTH, LEAST_GROWTH_M2 = 1.4, 8
 IMAGED = 0.9
 CONTEXT_M, LARGEST_M = 16, 300
 
 
 class Change(NamedTuple):
+    id: str
     change: str
     geometry: shapely.Geometry
     """In metres, where the later imagery shows it."""
@@ -38,27 +46,51 @@ class Change(NamedTuple):
     later_area_m2: float
 
 
-class Year:
-    def __init__(self, inventory: Inventory, ground: GeoSeries) -> None:
-        """`ground` is what the map surveyed, in the system of metres that both years share."""
-        self.metric, self.mosaic, self.ground = ground.crs.srs, inventory.about.mosaic, ground
-        arrays = inventory.installations[inventory.installations["world"] == EARTH]
-        self.arrays, self.area_m2 = (
-            arrays.geometry.to_crs(ground.crs).to_numpy(),
-            arrays["area_m2"].to_numpy(),
-        )
-        rejected = inventory.candidates[~inventory.kept & (inventory.candidates["world"] == EARTH)]
-        self.rejected = shapely.STRtree(rejected.geometry.to_crs(ground.crs).to_numpy())
-        self.shift = np.zeros(2)
-        """Metres from the later imagery to this one."""
+class View:
+    """One year's imagery. Places are in metres, where the later imagery shows them."""
+
+    def __init__(self, mosaic: Mosaic, metric: str, shift: Array) -> None:
+        self.mosaic, self.metric = mosaic, metric
+        self.shift = shift
+        """The metres east and north from the later imagery to this one."""
+
+    def own(self, place: shapely.Geometry) -> shapely.Geometry:
+        """Return a place where this year's imagery shows it."""
+        return shapely.transform(place, lambda points: points + self.shift)
 
     def frame(self, place: shapely.Geometry, side_m: float, side: int) -> Frame:
-        """Around a place in the later imagery."""
-        centre = shapely.Point(np.reshape(place.bounds, (2, 2)).mean(0) + self.shift)
+        """Return the frame of a picture around a place, `side_m` metres and `side` pixels wide."""
+        centre = self.own(place.envelope.centroid)
         return Frame.around(moved(centre, self.metric, LON_LAT).coords[0], side_m, side)
 
-    def own(self, places: Array) -> Array:
-        return np.asarray(shapely.transform(places, lambda points: points + self.shift))
+    def in_frame(self, place: shapely.Geometry, frame: Frame) -> shapely.Geometry:
+        """Return a place in the pixels of one of this year's pictures."""
+        return frame.locate(moved(self.own(place), self.metric, LON_LAT))
+
+
+class Year(View):
+    """One year's imagery, with what its map and its review say."""
+
+    def __init__(self, inventory: Inventory, ground: GeoSeries) -> None:
+        """`ground` is what the map surveyed, in the system of metres that both years share."""
+        super().__init__(inventory.about.mosaic, ground.crs.srs, np.zeros(2))
+        self.ground = ground
+
+        def in_metres(outlines: GeoDataFrame) -> GeoDataFrame:
+            return outlines[outlines["world"] == EARTH].to_crs(ground.crs)
+
+        self.arrays = in_metres(inventory.installations)
+        self.rejected = in_metres(inventory.candidates[~inventory.kept]).geometry
+        said = inventory.corrections
+        self.denied = in_metres(said[said["answer"].isin([NO, DELETED, CHECKED])]).make_valid()
+        """The ground of which a person has said that it holds no array but those of the map."""
+        for shapes in (self.ground, self.rejected, self.denied):
+            shapes.sindex.query(shapely.Point())  # Each index is built now, before threads share it.
+
+
+def _share_under(place: shapely.Geometry, shapes: GeoSeries) -> float:
+    near = shapes.iloc[shapes.sindex.query(place)]
+    return float(near.intersection(place).union_all().area / place.area)
 
 
 def side_of(place: shapely.Geometry) -> float:
@@ -67,7 +99,7 @@ def side_of(place: shapely.Geometry) -> float:
 
 def find_shift(earlier: Year, later: Year) -> Array:
     """The median over places near arrays. Imagery tells it even where no array is in both."""
-    arrays = np.r_[later.arrays, earlier.arrays]
+    arrays = np.r_[later.arrays.geometry.to_numpy(), earlier.arrays.geometry.to_numpy()]
     side, shifts = round(SHIFT_SIDE_M / CELL_M), []
     for place in np.random.default_rng(0).permutation(arrays)[:SHIFT_PLACES]:
         pictures = [
@@ -81,31 +113,34 @@ def find_shift(earlier: Year, later: Year) -> Array:
 
 def compare_years(earlier: Year, later: Year) -> tuple[int, Iterator[Change]]:
     """How many rows there are, and the rows. `earlier` must have its shift."""
-    shapes = np.r_[
-        shapely.transform(earlier.arrays, lambda points: points - earlier.shift), later.arrays
-    ]
-    areas, first_later = np.r_[earlier.area_m2, later.area_m2], len(earlier.arrays)
+    arrays = pd.concat(
+        [earlier.arrays.set_geometry(earlier.arrays.translate(*-earlier.shift)), later.arrays]
+    )
+    shapes, areas, ids = (arrays[name].to_numpy() for name in ("geometry", "area_m2", "id"))
+    is_sure = (arrays["verdict"].isin([YES, DRAWN]) | (arrays["score"] >= SURE_SCORE)).to_numpy()
+    first_later = len(earlier.arrays)
 
     def judge(group: Sequence[int]) -> Change:
-        before, after = (
-            [n for n in group if (n >= first_later) == is_later] for is_later in (False, True)
-        )
+        before, after = [n for n in group if n < first_later], [n for n in group if n >= first_later]
         old, new = shapely.union_all(shapes[before]), shapely.union_all(shapes[after])
-        old_m2, new_m2 = float(areas[before].sum()), float(areas[after].sum())
-        if not before or not after:
-            change = (
-                _look_for(new, later, earlier, "new")
-                if after
-                else _look_for(old, earlier, later, "removed")
-            )
-        elif new_m2 > max(GROWTH * old_m2, old_m2 + LEAST_GROWTH_M2):
-            added = new.difference(old.buffer(MATCH_M / 2))
-            change = (
-                _look_for(added, later, earlier, "grown") if added.area > LEAST_GROWTH_M2 / 2 else "same"
-            )
+        old_m2, new_m2, sure = (
+            float(areas[before].sum()),
+            float(areas[after].sum()),
+            is_sure[group].all(),
+        )
+        if not before:
+            change = _look_for(new, later, earlier, "new", sure)
+        elif not after:
+            change = _look_for(old, earlier, later, "removed", sure)
+        elif _is_much_larger(new_m2, old_m2):
+            change = _look_for_part(new, old, later, earlier, "grown")
+        elif _is_much_larger(old_m2, new_m2):
+            change = _look_for_part(old, new, earlier, later, "shrunk")
         else:
             change = "same"
-        return Change(change, new if after else old, old_m2, new_m2)
+        name = "change-" + files.digest([sorted(ids[before]), sorted(ids[after])])[:16]
+        # Where it has shrunk, the earlier outline shows all that is in question.
+        return Change(name, change, old if change == "shrunk" or not after else new, old_m2, new_m2)
 
     groups = _matched(shapes, first_later)
     return len(groups), read_ahead(judge, groups, 4)
@@ -121,18 +156,38 @@ def _matched(shapes: Array, first_later: int) -> list[list[int]]:
     return groups_of(len(shapes), near[:, overlapping | alone])
 
 
-def _look_for(place: shapely.Geometry, own: Year, other: Year, if_absent: str) -> str:
-    (there,) = other.own(np.array([place]))
+def _is_much_larger(area_m2: float, other_m2: float) -> bool:
+    return area_m2 > max(GROWTH * other_m2, other_m2 + LEAST_GROWTH_M2)
+
+
+def _look_for_part(
+    larger: shapely.Geometry, smaller: shapely.Geometry, own: Year, other: Year, if_absent: str
+) -> str:
+    """Look for the part of an array that only one year's outline has."""
+    part = larger.difference(smaller.buffer(MATCH_M / 2))
+    return _look_for(part, own, other, if_absent, False) if part.area > LEAST_GROWTH_M2 / 2 else "same"
+
+
+def _look_for(place: shapely.Geometry, own: Year, other: Year, if_absent: str, is_sure: bool) -> str:
+    """Say what became of an array that only its `own` year's map has, by the `other` year's evidence.
+
+    There are three witnesses: that year's imagery, its model, and the person who reviewed it.
+    `is_sure` says that the array is beyond doubt in its own year.
+    """
+    there = other.own(place)
     if shares_covered(other.ground, np.array([there]))[0] < IMAGED:
         return "not_imaged"
     side_m = side_of(place)
     frame, theirs = (year.frame(place, side_m, round(side_m / CELL_M)) for year in (own, other))
-    drawn = frame.locate(moved(own.own(np.array([place]))[0], own.metric, LON_LAT))
-    outline = rasterize([drawn], (frame.side, frame.side)) > 0
+    outline = rasterize([own.in_frame(place, frame)], (frame.side, frame.side)) > 0
     alike = likeness(own.mosaic.picture(frame), other.mosaic.picture(theirs), outline)
+    if _share_under(there, other.denied) > 1 / 2:
+        # If both years look alike, one of them is wrong about it.
+        return "uncertain" if alike >= PRESENT else if_absent
     if alike >= PRESENT:
         return "same"
     # The other year's U-Net has looked there too, and may have seen what its verifier then dropped.
-    doubts = other.rejected.geometries[other.rejected.query(there)]
-    is_doubted = shapely.area(shapely.intersection(doubts, there)).sum() > there.area / 4
-    return if_absent if alike < ABSENT and not is_doubted else "uncertain"
+    is_doubted = _share_under(there, other.rejected) > 1 / 4
+    # A black array on a dark roof changes the picture little. Then the two models' word decides.
+    is_absent = alike < ABSENT or (is_sure and alike < PRESENT)
+    return if_absent if is_absent and not is_doubted else "uncertain"

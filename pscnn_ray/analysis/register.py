@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -129,21 +129,18 @@ def _fit_by_age(matching: Matching, tilt: float) -> dict[str, Any] | None:
     return {"newer_from": int(split), "older": older, "newer": newer} | counts
 
 
-def has_many_unplaced(found: dict[str, Any]) -> bool:
+def has_many_unplaced(left_out: Mapping[str, int], on_imagery: int) -> bool:
     """Return whether so many systems lack a position that `unregistered` is too high."""
-    unplaced = found["left_out"]["no_position"]
-    placed = found["on_imagery"] + found["left_out"]["off_imagery"]
-    return bool(unplaced >= MANY_UNPLACED * (unplaced + placed) > 0)
+    unplaced = left_out["no_position"]
+    return unplaced >= MANY_UNPLACED * (unplaced + on_imagery + left_out["off_imagery"]) > 0
 
 
-def warn_of_gaps(
-    register: Register, found: dict[str, Any], has_flight: bool, warn: Callable[[str], None]
-) -> None:
+def warn_of_gaps(register: Register, has_flight: bool, warn: Callable[[str], None]) -> None:
     """Warn of what the register lacks, where that changes the result."""
-    path = register.path
-    if has_many_unplaced(found):
+    path, reasons = register.path, Counter(register.left_out.tolist())
+    if has_many_unplaced(reasons, reasons[""]):
         warn(
-            f"{path}: {found['left_out']['no_position']:,} of its {counted(found['systems'], 'row')} "
+            f"{path}: {reasons['no_position']:,} of its {counted(len(register.left_out), 'row')} "
             'have no position, so "unregistered" is too high'
         )
     if register.power and register.unreadable_powers:

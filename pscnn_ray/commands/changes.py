@@ -1,82 +1,73 @@
 """`pscnn changes`: what was built and removed between two maps."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from geopandas import GeoDataFrame
+from geopandas import GeoDataFrame, GeoSeries
 
 from pscnn_ray import __version__, files
-from pscnn_ray.analysis.changes import CHANGES, Change, Year, compare_years, find_shift
+from pscnn_ray.analysis.changes import Change, Year, compare_years, find_shift
+from pscnn_ray.analysis.growth import Decisions
 from pscnn_ray.analysis.placed import require_georeference, surveyed_ground
 from pscnn_ray.errors import InputError
 from pscnn_ray.inventory.finished import FinishedMap
 from pscnn_ray.inventory.inventory import Inventory
 from pscnn_ray.inventory.outlines import polygons_of
 from pscnn_ray.inventory.results import as_corrected
-from pscnn_ray.report.changes import write_changes_report
-from pscnn_ray.runtime.cluster import Cluster
+from pscnn_ray.report.changes import write_changes
+from pscnn_ray.report.facts import signed
 from pscnn_ray.runtime.console import Console
-from pscnn_ray.store.layers import write_layer
-from pscnn_ray.store.output import Output, recorded
-from pscnn_ray.store.stages import Stage
-from pscnn_ray.store.styles import by_column
-from pscnn_ray.store.versions import write_versioned
-
-COLOURS = dict(
-    zip(CHANGES, ("#ffd60a", "#56b4ff", "#e69f00", "#ffffff", "#cc79a7", "#777777"), strict=True)
-)
-STAGES = {
-    "changes": Stage(recipe={}, files=["changes.parquet", "changes.gpkg", "report.html", "summary.json"])
-}
+from pscnn_ray.store.lock import locked
+from pscnn_ray.store.output import recorded
 
 
 def changes(earlier: files.PathLike, later: files.PathLike, *, out: files.PathLike) -> dict[str, Any]:
-    """Compare two maps of one place, and return what `summary.json` holds. It runs no network."""
-    folders, out = [files.resolve(earlier), files.resolve(later)], files.resolve(out)
-    if (command := recorded(out)[0]) not in (None, "changes"):
+    """Compare two maps of one place, and return what `summary.json` holds. It runs no network.
+
+    Args:
+        earlier: The folder of the earlier flight's map.
+        later: The folder of the later flight's map.
+        out: Where the results go. Decisions that a review has stored there are kept.
+    """
+    folders, out, console = [files.resolve(earlier), files.resolve(later)], files.resolve(out), Console()
+    command = recorded(out)[0]
+    if command not in (None, "changes"):
         raise InputError(f"{out}: holds the results of `pscnn {command}` (choose another --out)")
-    with Cluster(None, out, []) as cluster:
-        console = cluster.console
-        inventories = [_inventory(console, folder) for folder in folders]
-        later_ground = surveyed_ground(inventories[1].stored)
-        metric = later_ground.crs.srs
-        years = [
-            Year(inventories[0], surveyed_ground(inventories[0].stored, metric)),
-            Year(inventories[1], later_ground),
-        ]
-        if not later_ground.sindex.query(years[0].ground, predicate="intersects").size:
-            raise InputError(
-                f"{folders[0]} and {folders[1]} share no ground (give two maps of one place)"
-            )
-        output = Output(out, "changes", STAGES, folders, console.say)
-        with output.held(), output.making("changes"), console.bar("Comparing the years") as update:
-            years[0].shift = find_shift(*years)
-            (count, found), rows = compare_years(*years), []
-            for row in found:
-                rows.append(row)
-                update(len(rows) / count)
-            summary = {
-                "earlier": folders[0],
-                "later": folders[1],
-                "shift_m": float(np.hypot(*years[0].shift)),
-                "changes": {
-                    kind: _sums([row for row in rows if row.change == kind]) for kind in CHANGES
-                },
-                "synthetic": any(
-                    source.synthetic for own in inventories for source in own.about.sources
-                ),
-                "pscnn_version": __version__,
-                "model_checksums": [inventory.about.model_checksum for inventory in inventories],
-            }
-            _write_layers(out, rows, metric, inventories[1].options.out_crs or inventories[1].about.crs)
-            write_changes_report(f"{out}/report.html", summary, rows, years)
-            write_versioned(f"{out}/summary.json", summary)
-        counts = (
-            f"{sum(row.change == kind for row in rows):,} {kind.replace('_', ' ')}" for kind in CHANGES
-        )
-        console.say(f"Changes in {out}: {', '.join(counts)}")
+    inventories = [_inventory(console, folder) for folder in folders]
+    later_ground = surveyed_ground(inventories[1].stored)
+    earlier_ground = surveyed_ground(inventories[0].stored, later_ground.crs.srs)
+    shared = polygons_of(earlier_ground.union_all().intersection(later_ground.union_all()))
+    if shared.is_empty:
+        raise InputError(f"{folders[0]} and {folders[1]} share no ground (give two maps of one place)")
+
+    years = [Year(inventories[0], earlier_ground), Year(inventories[1], later_ground)]
+    with locked(out), console.bar("Comparing the years") as update:
+        years[0].shift = find_shift(*years)
+        count, found = compare_years(*years)
+        rows = []
+        for row in found:
+            rows.append(row)
+            update(len(rows) / count)
+        summary = {
+            "earlier": folders[0],
+            "later": folders[1],
+            "shift_m": float(np.hypot(*years[0].shift)),
+            "shift_east_north_m": years[0].shift.tolist(),
+            "synthetic": any(source.synthetic for own in inventories for source in own.about.sources),
+            "pscnn_version": __version__,
+            "date": datetime.date.today().isoformat(),
+            "model_checksums": [inventory.about.model_checksum for inventory in inventories],
+        }
+        table = Decisions(out).applied_to(_table_of(rows, inventories, later_ground.crs))
+        ground = GeoSeries([shared], crs=later_ground.crs)
+        summary = write_changes(out, table, ground, summary, years, console.say)
+    counts = [f"{sums['count']:,} {kind.replace('_', ' ')}" for kind, sums in summary["changes"].items()]
+    console.say(
+        f"Changes in {out}: {', '.join(counts[:-1])}. In all, {signed(summary['change_kwp'])} kWp"
+    )
     return summary
 
 
@@ -87,18 +78,15 @@ def _inventory(console: Console, folder: str) -> Inventory:
     return as_corrected(finished, console)
 
 
-def _sums(rows: Sequence[Change]) -> dict[str, float]:
-    return {"count": len(rows)} | {
-        name: sum(getattr(row, name) for row in rows) for name in Change._fields[2:]
-    }
+def _table_of(rows: Sequence[Change], inventories: Sequence[Inventory], metric: Any) -> GeoDataFrame:
+    """Return the rows in the later map's coordinate system.
 
-
-def _write_layers(out: str, rows: Sequence[Change], metric: str, crs: str | None) -> None:
-    table = pd.DataFrame(rows, columns=list(Change._fields)).astype(
-        {"change": str} | dict.fromkeys(Change._fields[2:], float)
-    )
-    layer = GeoDataFrame(table, geometry=[polygons_of(row.geometry) for row in rows], crs=metric).to_crs(
-        crs
-    )
-    for suffix in ("parquet", "gpkg"):
-        write_layer(f"{out}/changes.{suffix}", "changes", layer, by_column("change", COLOURS))
+    Both years' power follows the later map's assumptions, or a change of those would pass for growth.
+    """
+    later = inventories[1]
+    table = pd.DataFrame(rows, columns=list(Change._fields)).rename(columns={"change": "found"})
+    table = table.astype({"id": str, "found": str, "earlier_area_m2": float, "later_area_m2": float})
+    for year in ("earlier", "later"):
+        table[f"{year}_kwp"] = table[f"{year}_area_m2"] * later.options.kwp_per_ground_m2
+    layer = GeoDataFrame(table, geometry=[polygons_of(row.geometry) for row in rows], crs=metric)
+    return layer.to_crs(later.options.out_crs or later.about.crs)

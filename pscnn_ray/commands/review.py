@@ -3,17 +3,28 @@
 from pscnn_ray import files
 from pscnn_ray.inventory.finished import FinishedMap
 from pscnn_ray.inventory.results import warn_of_left_out
+from pscnn_ray.review.changes import ChangeReview
 from pscnn_ray.review.review import Review
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.store.migrations import require_candidates
+from pscnn_ray.store.output import recorded
 
 
-def open_review(folder: files.PathLike, *, seed: int | None = None) -> Review:
-    """The review of a map: `next`, `answer`, `draw`, `squares`, `confirm` and `save`.
+def open_review(folder: files.PathLike, *, seed: int | None = None) -> Review | ChangeReview:
+    """Open the review of a map, or of the changes between two.
 
-    A `seed` fixes the random sample of squares.
+    Args:
+        folder: The `out` of `map_images` or of `changes`.
+        seed: It fixes the random sample of a map's squares.
     """
-    finished = FinishedMap.open(files.resolve(folder))
+    folder = files.resolve(folder)
+    if recorded(folder)[0] == "changes":
+        return ChangeReview(folder)
+    return open_map(folder, seed)
+
+
+def open_map(folder: str, seed: int | None) -> Review:
+    finished = FinishedMap.open(folder)
     require_candidates(finished.stored)
     finished.require_imagery()
     review = Review(finished, seed)

@@ -1,10 +1,12 @@
 """A synthetic town for the demo and the tests, with things in it that are easy to mistake for panels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 import rasterio
+import shapely
 from rasterio.transform import Affine
 
 from pscnn_ray import files
@@ -20,12 +22,32 @@ ROAD = 16
 TILE = 64
 _ROOFS = ((168, 92, 70), (150, 146, 140), (196, 188, 172), (124, 84, 66), (66, 64, 64), (84, 80, 76))
 Colour = tuple[float, ...]
+EAST, NORTH = 500_000, 5_400_000
+SIZE = 1728
+
+
+class Plan(NamedTuple):
+    """What stands in the district that is mapped, in the coordinates of `CRS`.
+
+    Each list has every lot.
+    """
+
+    ground: shapely.Polygon
+    houses: list[shapely.Polygon]
+    arrays: list[shapely.Polygon | None]
+    is_new: list[bool]
+    """Whether the lot's array is missing from the earlier flight."""
 
 
 @dataclass
 class Town:
     pixels: Array
     panels: Array
+    is_earlier: bool = False
+    """At the earlier flight, the new arrays are not there yet."""
+    houses: list[Array] = field(default_factory=list)
+    arrays: dict[int, Array] = field(default_factory=dict)
+    """The corners of each array in pixels, by the number of its house."""
 
     def _paint(self, corners: Array, colour: Colour, panel: bool = False) -> None:
         outline = [np.round(corners * 16).astype(np.int32)]
@@ -50,13 +72,17 @@ class Town:
         self._paint(box(-long, -wide, long, wide) + 3, (42, 56, 44))  # The shadow.
         self._paint(box(-long, -wide, long, 0), tuple(roof * 0.82))
         self._paint(box(-long, 0, long, wide), tuple(roof))
+        lot = len(self.houses)
+        self.houses.append(box(-long, -wide, long, wide))
         if rng.random() < 0.3:
             width, depth = rng.uniform(12, 2 * long - 6), rng.uniform(7, wide - 3)
             left = rng.uniform(2 - long, long - 2 - width)
             blue = np.array([38, 52, 98]) * rng.uniform(0.8, 1.3)
-            self._paint(box(left, 1.5, left + width, 1.5 + depth), tuple(blue), panel=True)
-            for x in np.arange(left + 4, left + width - 1, 4):
-                self._paint(box(x, 1.5, x, 1.5 + depth), tuple(blue + 26), panel=True)
+            if not (self.is_earlier and _is_new(lot)):
+                self.arrays[lot] = box(left, 1.5, left + width, 1.5 + depth)
+                self._paint(self.arrays[lot], tuple(blue), panel=True)
+                for x in np.arange(left + 4, left + width - 1, 4):
+                    self._paint(box(x, 1.5, x, 1.5 + depth), tuple(blue + 26), panel=True)
         for corner in rng.choice([-27, 27], (rng.integers(3), 2)):
             self._plant(centre + corner, rng)
 
@@ -68,11 +94,17 @@ class Town:
             cv2.circle(self.panels, centre, radius, (0,), -1)
 
 
-def draw_town(size: int, seed: int) -> Town:
+def _is_new(lot: int) -> bool:
+    return lot % 3 == 0
+
+
+def draw_town(size: int, seed: int, is_earlier: bool = False) -> Town:
     rng = np.random.default_rng(seed)
     patches = cv2.resize(rng.normal(0, 9, (size // 24 + 2,) * 2), (size, size))[..., None]
     town = Town(
-        (patches * (1.4, 0.8, 0.8) + (112, 132, 84)).astype(np.uint8), np.zeros((size, size), np.uint8)
+        (patches * (1.4, 0.8, 0.8) + (112, 132, 84)).astype(np.uint8),
+        np.zeros((size, size), np.uint8),
+        is_earlier,
     )
     block = 2 * LOT + ROAD
     on_road = np.arange(size) % block < ROAD - 2
@@ -104,9 +136,9 @@ def _write(path: str, image: Array, east: float, north: float) -> None:
         file.update_tags(**{SYNTHETIC_TAG: "yes"})
 
 
-def write_town(folder: str, size: int = 1728, labels: int = 400) -> None:
+def write_town(folder: str, size: int = SIZE, labels: int = 400) -> None:
     """Three districts: one in `labels.csv`, one in `unlabelled/`, one in `images/` and `truth/`."""
-    east, north = 500_000, 5_400_000
+    east, north = EAST, NORTH
     district = draw_town(size, seed=1)
     rng = np.random.default_rng(0)
     rows = ["image,label"]
@@ -124,3 +156,24 @@ def write_town(folder: str, size: int = 1728, labels: int = 400) -> None:
     _write(f"{folder}/truth/district.tif", district.panels, east, north - size * GSD)
     # Last: it says that the town is whole.
     files.write(f"{folder}/labels.csv", "\n".join(rows).encode())
+
+
+def write_earlier_flight(folder: str, size: int = SIZE) -> Plan:
+    """Write the mapped district into `earlier/` as it was years before, and return its later plan."""
+    side, north = size * 2 // 3, NORTH - size * GSD
+    if not files.exists(f"{folder}/earlier/district.tif"):
+        pixels = 0.92 * draw_town(side, seed=3, is_earlier=True).pixels
+        _write(f"{folder}/earlier/district.tif", pixels.astype(np.uint8), EAST, north)
+    town, ground = (
+        draw_town(side, seed=3),
+        shapely.box(EAST, north - side * GSD, EAST + side * GSD, north),
+    )
+
+    def placed(corners: Array) -> shapely.Polygon:
+        # Painting fills the pixels on an outline too.
+        outline = shapely.Polygon((corners + 0.5) * (GSD, -GSD) + (EAST, north))
+        return outline.buffer(GSD / 2, join_style="mitre")
+
+    lots = range(len(town.houses))
+    arrays = [placed(town.arrays[lot]) if lot in town.arrays else None for lot in lots]
+    return Plan(ground, list(map(placed, town.houses)), arrays, list(map(_is_new, lots)))

@@ -12,10 +12,11 @@ from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.grid import LON_LAT, METRES_PER_DEGREE, moved
 from pscnn_ray.inventory.editions import EDITION
+from pscnn_ray.inventory.finished import options_of
 from pscnn_ray.inventory.log import DELETED, DRAWN, Correction
 from pscnn_ray.inventory.outlines import EARTH, correction_of, polygons_of
 from pscnn_ray.inventory.surveyed import Surveyed
-from pscnn_ray.inventory.tables import COLUMNS
+from pscnn_ray.inventory.tables import columns_for
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
 
@@ -36,6 +37,7 @@ class Comparison:
         on_earth: bool,
     ) -> None:
         self.path, self.written, self.about, self.on_earth = path, written, about, on_earth
+        self.options = options_of(stored)
         self.surveyed, self.features = Surveyed(stored, about), features.reset_index(drop=True)
         self.features["world"] = EARTH if on_earth else self._images()
         own, theirs = self._unchanged()
@@ -104,6 +106,6 @@ class Comparison:
         return self.surveyed.source_under(shape, world) if is_known and not shape.is_empty else None
 
     def own_columns(self) -> GeoDataFrame:
-        ours = [name for name in (*COLUMNS, EDITION) if name not in ("id", "geometry")]
+        ours = [name for name in (*columns_for(self.options), EDITION) if name not in ("id", "geometry")]
         rows = self.features.drop(columns=ours, errors="ignore").assign(id=self.ids)
         return rows.set_geometry(rows.representative_point()).drop_duplicates("id")

@@ -30,6 +30,11 @@ def require_map(folder: str) -> None:
         raise InputError(f"{folder}: holds no map (give the --out of `pscnn map`)")
 
 
+def options_of(stored: Parts) -> MapOptions:
+    """Return the options that a map was last written with."""
+    return MapOptions(**read_versioned(stored.options)) if files.exists(stored.options) else MapOptions()
+
+
 class FinishedMap:
     """It keeps what no correction changes, so a second inventory comes quickly."""
 
@@ -65,8 +70,7 @@ class FinishedMap:
     @property
     def options(self) -> MapOptions:
         """Those that it was last written with."""
-        path = self.stored.options
-        return MapOptions(**read_versioned(path)) if files.exists(path) else MapOptions()
+        return options_of(self.stored)
 
     def min_score(self, options: MapOptions) -> float:
         return self.about.min_score if options.min_score is None else options.min_score

@@ -22,7 +22,8 @@ from pscnn_ray.store.parts import Parts
 
 
 def totals_of(installations: pd.DataFrame) -> dict[str, Any]:
-    sums = {name: float(installations[name].sum()) for name in ("area_m2", "capacity_kwp")}
+    names = installations.columns.intersection(["area_m2", "capacity_kwp", "annual_kwh"])
+    sums = {name: float(installations[name].sum()) for name in names}
     return {"installations": len(installations)} | sums
 
 
@@ -60,6 +61,8 @@ class Inventory:
     def installations(self) -> GeoDataFrame:
         found = rule.installations(self.corrected, self.taught.kept, self.score)
         found.insert(4, "capacity_kwp", found["area_m2"] * self.options.kwp_per_ground_m2)
+        if self.options.kwh_per_kwp:
+            found.insert(5, "annual_kwh", found["capacity_kwp"] * self.options.kwh_per_kwp)
         return found
 
     @cached_property

@@ -89,7 +89,7 @@ def write_results(
                         f"{new_tables}/{within}".rstrip("/"), finished, inventory, report
                     )
                 output.note(tables, {EDITION: edition} if edition else {})
-                _discard_totals(output)
+                discard_totals(output)
             if finished.options != options:
                 write_versioned(finished.stored.options, options.model_dump())
 
@@ -207,6 +207,8 @@ def _write_tables(
 def summary_of(finished: FinishedMap, inventory: Inventory) -> dict[str, Any]:
     about, options, installations = finished.about, inventory.options, inventory.installations
     summary = totals_of(installations) | {"crs": about.crs and (options.out_crs or about.crs)}
+    if options.kwh_per_kwp:
+        summary["kwh_per_kwp"] = options.kwh_per_kwp
     if about.is_mixed:
         summary["in_pixels"] = totals_of(installations[installations["world"] != EARTH])
     summary |= about.model_dump(
@@ -229,7 +231,12 @@ def summary_of(finished: FinishedMap, inventory: Inventory) -> dict[str, Any]:
     return summary | (inventory.findings() if len(inventory.history) or inventory.left_out else {})
 
 
-def _discard_totals(output: Output) -> None:
-    if names := list(recorded(output.folder, TOTALS_LEDGER)[1]):
+def discard_totals(output: Output) -> None:
+    """Remove the tables and the page of `pscnn totals`, which no longer follow from the folder."""
+    names = list(recorded(output.folder, TOTALS_LEDGER)[1])
+    if names:
         Output(output.folder, "totals", {}, output.inputs.values(), output.say, TOTALS_LEDGER).open()
-        output.say(f"The totals of {' and '.join(names)} are out of date, so run `pscnn totals` again")
+        output.say(
+            f"Removed the totals that were out of date ({', '.join(names)}). `pscnn totals` "
+            f"writes them anew"
+        )

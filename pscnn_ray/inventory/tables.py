@@ -29,6 +29,11 @@ CANDIDATES = pa.schema(
 )
 
 
+def columns_for(options: MapOptions) -> list[str]:
+    """Return our own columns of the installations."""
+    return [*COLUMNS[:5], *["annual_kwh"] * bool(options.kwh_per_kwp), *COLUMNS[5:]]
+
+
 def write_tables(
     folder: str, inventory: Inventory, own_columns: pd.DataFrame, edition: str | None
 ) -> None:
@@ -43,7 +48,7 @@ def write_tables(
         layer = rows.set_geometry(reprojected(rows, about.crs, own_crs)).set_crs(
             own_crs, allow_override=True
         )
-        layer = with_own_columns(layer[list(COLUMNS)], own_columns.loc[rows.index], first=False)
+        layer = with_own_columns(layer[columns_for(options)], own_columns.loc[rows.index], first=False)
         for suffix in options.suffixes:
             if (
                 own_crs or suffix != "geojson"

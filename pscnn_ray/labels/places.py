@@ -57,7 +57,7 @@ def places_of_vectors(path: str) -> Places:
 
 
 def _places_of_export(path: str, layer: Features) -> Places:
-    """Return a point for each running solar system of a public register, as its outlines are of sites."""
+    """Return a point for each running solar system of a register, whose outlines are of whole sites."""
     register = register_of(path, layer)
     rows = np.flatnonzero(register.left_out == "")
     points = shapely.point_on_surface(register.layer.geometries[rows])

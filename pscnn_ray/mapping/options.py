@@ -13,6 +13,8 @@ class MapOptions(Options):
     """Peak power of a mapped square metre, as the ready model's outlines match a register."""
     tilt: Annotated[float, Field(ge=0, le=80)] = 20.0
     """Degrees from the horizontal. A tilted panel is larger than the ground under it."""
+    kwh_per_kwp: Annotated[float, Field(ge=100, le=3000)] | None = None
+    """The yearly yield of one kWp at this place. PVGIS and the Global Solar Atlas give it."""
     formats: tuple[Literal["gpkg", "geojson", "csv"], ...] = ()
     """Copies of the inventory beside the GeoParquet and the GeoPackage."""
     out_crs: str | None = None

@@ -64,7 +64,8 @@ def write_map_report(path: str, summary: dict[str, Any], inventory: Inventory) -
         overview=overview,
         imagery=picture(overview.picture(inventory.stored)),
         shapes=[
-            row | {"path": d} for row, d in zip(largest, _svg_paths(overview, largest), strict=True)
+            [round(row["area_m2"]), row["score"] and round(row["score"], 2), *corners]
+            for row, corners in zip(largest, _corners_in(overview, largest), strict=True)
         ],
         sizes=drawn.uri,
         galleries={"The largest": crops(largest[:CROPS]), "The least certain": crops(doubtful)},
@@ -86,7 +87,8 @@ def _rings(outline: shapely.Geometry) -> list[Array]:
     return [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(outline))]
 
 
-def _svg_paths(overview: Overview, rows: Sequence[Row]) -> list[str]:
+def _corners_in(overview: Overview, rows: Sequence[Row]) -> list[list[float]]:
+    """Return each outline as x, y, x, y and so on, in the overview's pixels."""
     outlines = np.array([row["outline"] for row in rows], object)
     in_parts = shapely.get_type_id(outlines) != shapely.GeometryType.POLYGON
     outlines[in_parts] = shapely.convex_hull(outlines[in_parts])
@@ -101,8 +103,7 @@ def _svg_paths(overview: Overview, rows: Sequence[Row]) -> list[str]:
         outlines[own] = shapely.transform(
             outlines[own], partial(overview.locate, overview.sources[path])
         )
-    rings = (shapely.get_coordinates(outline)[:-1].tolist() for outline in outlines)
-    return ["M" + " ".join(f"{x:.2f},{y:.2f}" for x, y in ring) + "Z" for ring in rings]
+    return [shapely.get_coordinates(outline)[:-1].round(2).ravel().tolist() for outline in outlines]
 
 
 def _crop(source: Source, outline: shapely.Geometry) -> str:

@@ -4,11 +4,14 @@ import base64
 import io
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import cv2
 import jinja2
 import numpy as np
+from markupsafe import Markup
+from xstatic.pkg import leaflet
 
 from pscnn_ray import __version__, files
 from pscnn_ray.arrays import Array
@@ -24,11 +27,16 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters["as"] = lambda value, spec: "–" if value is None else format(value, spec)
+# The review's map library, set into the page so that the file stands alone.
+_TEMPLATES.globals["library"] = lambda name: Markup(Path(leaflet.BASE_DIR, name).read_text("utf-8"))
+
+
+def rendered(template: str, **content: Any) -> str:
+    return _TEMPLATES.get_template(template).render(version=__version__, **content)
 
 
 def write_page(path: str, template: str, **content: Any) -> None:
-    page = _TEMPLATES.get_template(template).render(version=__version__, **content)
-    files.write(path, page.encode(errors="replace"))
+    files.write(path, rendered(template, **content).encode(errors="replace"))
 
 
 def data_uri(kind: str, data: bytes) -> str:

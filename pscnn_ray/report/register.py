@@ -39,6 +39,21 @@ def share_found(found: dict[str, Any]) -> str:
     return f"{words}, with {found['share_of_kwp_found']:.0%} of their power"
 
 
+def second_opinion(found: dict[str, Any]) -> str:
+    """Say how much of what is registered the map holds. That is a measure of its misses."""
+    if found["share_of_kwp_found"] is not None:
+        return (
+            f"A second opinion on misses: the map has {found['share_of_kwp_found']:.0%} of the "
+            f"registered power"
+        )
+    if found["share_found"] is not None:
+        return (
+            f"A second opinion on misses: the map has {found['share_found']:.0%} of the "
+            f"registered systems"
+        )
+    return ""
+
+
 def power_by_age(found: dict[str, Any]) -> str:
     """Say how a square metre's power differs for old and new systems, or nothing if that is unknown."""
     by_age = found.get("fitted_by_age")

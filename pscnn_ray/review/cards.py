@@ -19,7 +19,7 @@ MARK_M = 2
 _STANDING = {
     DRAWN: "Drawn by you",
     MISSED: "Marked, not counted",
-    CHECKED: "Checked square",
+    CHECKED: "Checked ground",
     UNCLEAR: "Square you couldn't tell",
 }
 
@@ -44,15 +44,13 @@ def picture(inventory: Inventory, outline: pd.Series, zoom: float) -> Array:
 def card(inventory: Inventory, outline: pd.Series) -> dict[str, Any]:
     """Its `outline` is an SVG path in a square from -1 to 1."""
     frame, side_m, place = _frame(inventory, outline)
-    rings = shapely.get_rings(shapely.get_parts(frame.locate(place)))
-    points = (2 * shapely.get_coordinates(ring) / frame.side - 1 for ring in rings)
     name, answer = outline["id"], answer_on(inventory, outline["id"])
     return {
         "id": name,
         "kind": "square"
         if name.startswith(SQUARE_PREFIX)
         else "mark"
-        if not outline["area_m2"]
+        if answer in (MISSED, CHECKED)
         else "find",
         "answer": answer,
         "standing": _STANDING.get(answer) or _standing_of_find(inventory, name, answer),
@@ -60,8 +58,17 @@ def card(inventory: Inventory, outline: pd.Series) -> dict[str, Any]:
         "side_m": side_m,
         "file": inventory.about.by_path[outline["source"]].name,
         "place": files.digest(place.bounds),  # A browser keeps a picture until this changes.
-        "outline": "".join("M" + " ".join(f"{x:.4f},{y:.4f}" for x, y in ring) + "Z" for ring in points),
+        "outline": svg_path(frame.locate(place), frame.side),
     }
+
+
+def svg_path(outline: shapely.Geometry, side: int) -> str:
+    """Turn an outline in a picture's pixels into an SVG path in a square from -1 to 1."""
+    rings = (
+        2 * shapely.get_coordinates(ring) / side - 1
+        for ring in shapely.get_rings(shapely.get_parts(outline))
+    )
+    return "".join("M" + " ".join(f"{x:.4f},{y:.4f}" for x, y in ring) + "Z" for ring in rings)
 
 
 def answer_on(inventory: Inventory, name: str) -> str:

@@ -15,6 +15,7 @@ from pscnn_ray.inventory.finished import FinishedMap
 from pscnn_ray.inventory.inventory import Inventory
 from pscnn_ray.inventory.log import (
     ANSWERS,
+    CHECKED,
     DRAWN,
     MISSED,
     SQUARE_PREFIX,
@@ -114,7 +115,7 @@ class Review:
                 corrections.append(self.square(name).answered(UNCLEAR if answer else WITHDRAWN))
                 continue
             outline = inventory.outline_of(name)
-            if outline is None or (outline["answer"] == MISSED and answer is not None):
+            if outline is None or (outline["answer"] in (MISSED, CHECKED) and answer is not None):
                 raise InputError(f"{name}: is no candidate of {self.map.folder} (use the ids of `next`)")
             said = DRAWN if (outline["answer"], answer) == (DRAWN, YES) else answer or WITHDRAWN
             shape, source, area_m2 = outline["geometry"], outline["source"], outline["area_m2"]

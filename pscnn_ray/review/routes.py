@@ -2,31 +2,29 @@
 
 from typing import Any
 
-import cv2
 import flask
 import shapely
 from flask import abort, request
 from pydantic import BaseModel, FiniteFloat, NonNegativeInt
 from xstatic.pkg import leaflet
 
-from pscnn_ray import files
-from pscnn_ray.arrays import Array
 from pscnn_ray.inventory.checks import ROUND
 from pscnn_ray.inventory.inventory import totals_of
+from pscnn_ray.inventory.outlines import EARTH
 from pscnn_ray.inventory.responses import faint_outline
 from pscnn_ray.report.quote import quote_of
 from pscnn_ray.review import actions, cards, shapes
 from pscnn_ray.review.history import Action, History
 from pscnn_ray.review.questions import progress_of, to_teach
+from pscnn_ray.review.replies import image, report_of
 from pscnn_ray.review.review import Review
 from pscnn_ray.review.tiles import Tiles
+from pscnn_ray.review.worklist import Worklist
 from pscnn_ray.review.worlds import World, worlds_of
 from pscnn_ray.store.output import recorded
 
 Json = dict[str, Any]
 SCREEN = 24
-# The report holds its own script and pictures. It gets no access to the review.
-REPORT_POLICY = "sandbox allow-scripts; default-src 'unsafe-inline' data:"
 
 
 class Place(BaseModel):
@@ -57,12 +55,20 @@ class Listing(BaseModel):
     """Answers, with commas between them. Empty is all."""
 
 
+class SiteConfirmation(actions.Request):
+    id: str
+    shown: list[str]
+    """The ids of the arrays that the page showed."""
+
+
 def routes_of(review: Review) -> flask.Blueprint:
     routes = flask.Blueprint("review", __name__, leaflet.BASE_DIR, "/leaflet")
     history, worlds = History(review), worlds_of(review.map.about)
     _add_cards(routes, review)
     _add_map(routes, review, worlds)
     _add_actions(routes, history, worlds)
+    worklist = Worklist(review)
+    _add_worklist(routes, history, worklist, worlds)
 
     @routes.get("/")
     def index() -> flask.Response:
@@ -89,6 +95,7 @@ def routes_of(review: Review) -> flask.Blueprint:
                 "teaching": progress_of(inventory)._asdict(),
                 "is_new": inventory.history.empty,
                 "has_checks": inventory.checks is not None,
+                "has_worklist": len(worklist.rows) > 0,
                 "saved": review.is_saved,
                 "undo": history.done[-1].words if history.done else "",
                 "redo": history.undone[-1].words if history.undone else "",
@@ -96,8 +103,7 @@ def routes_of(review: Review) -> flask.Blueprint:
 
     @routes.get("/report")
     def report() -> flask.Response:
-        page = files.read(f"{review.map.folder}/report.html")
-        return flask.Response(page, headers={"Content-Security-Policy": REPORT_POLICY})
+        return report_of(review.map.folder)
 
     return routes
 
@@ -128,7 +134,7 @@ def _add_cards(routes: flask.Blueprint, review: Review) -> None:
     def picture(zoom: str, name: str) -> flask.Response:
         inventory = review.inventory
         outline = inventory.outline_of(name)
-        return abort(404) if outline is None else _image(cards.picture(inventory, outline, int(zoom)))
+        return abort(404) if outline is None else image(cards.picture(inventory, outline, int(zoom)))
 
 
 def _add_map(routes: flask.Blueprint, review: Review, worlds: dict[str, World]) -> None:
@@ -139,7 +145,7 @@ def _add_map(routes: flask.Blueprint, review: Review, worlds: dict[str, World]) 
         "/tiles/<int:world>/<int(max=26):zoom>/<int(max=67108864):column>/<int(max=67108864):row>"
     )
     def tile(world: int, zoom: int, column: int, row: int) -> flask.Response:
-        return _image(tiles.tile(_world(numbered, world), zoom, column, row))
+        return image(tiles.tile(_world(numbered, world), zoom, column, row))
 
     @routes.get("/shapes")
     def outlines() -> Json:
@@ -227,11 +233,26 @@ def _add_actions(routes: flask.Blueprint, history: History, worlds: dict[str, Wo
         }
 
 
+def _add_worklist(
+    routes: flask.Blueprint, history: History, worklist: Worklist, worlds: dict[str, World]
+) -> None:
+    @routes.get("/site")
+    def site() -> Json:
+        """Describe the place with an `id`, or else the one that lies a `step` `from` another."""
+        asked, finding = request.args, request.args.get("finding", "")
+        with history.review.lock:
+            name = asked.get("id") or worklist.neighbour(
+                finding, asked.get("from", ""), asked.get("step", 0, int)
+            )
+            return {"site": name and worklist.describe(name, finding, worlds[EARTH])}
+
+    @routes.post("/confirm-site")
+    def confirm_site() -> Json:
+        asked = SiteConfirmation.model_validate(request.json)
+        with history.review.lock:
+            history.do("your check of a place", asked.scene, worklist.confirmed(asked.id, asked.shown))
+        return {}
+
+
 def _world(numbered: list[World], number: int) -> World:
     return numbered[number] if 0 <= number < len(numbered) else abort(404)
-
-
-def _image(pixels: Array) -> flask.Response:
-    """Lossless, as JPEG smears the lines between modules."""
-    data = cv2.imencode(".png", cv2.cvtColor(pixels, cv2.COLOR_RGBA2BGRA))[1].tobytes()
-    return flask.Response(data, mimetype="image/png", headers={"Cache-Control": "private, max-age=3600"})

@@ -12,6 +12,8 @@ from pydantic import ValidationError
 from waitress.server import create_server
 
 from pscnn_ray.errors import InputError, explained
+from pscnn_ray.review.change_routes import routes_of_changes
+from pscnn_ray.review.changes import ChangeReview
 from pscnn_ray.review.review import Review
 from pscnn_ray.review.routes import routes_of
 
@@ -24,7 +26,7 @@ HEADERS = {
 }
 
 
-def application(review: Review, token: str, port: int) -> flask.Flask:
+def application(review: Review | ChangeReview, token: str, port: int) -> flask.Flask:
     """Every path starts with the token. A cookie would go to this machine's other servers too."""
     app = flask.Flask(__name__, static_folder="page", static_url_path=f"/{token}/page")
     mimetypes.add_type("text/javascript", ".js")  # Windows may say text/plain, which no browser runs.
@@ -54,11 +56,12 @@ def application(review: Review, token: str, port: int) -> flask.Flask:
     def refuse(error: Exception) -> tuple[dict[str, str], int]:
         return {"error": str(explained(error) or error)}, 503 if isinstance(error, OSError) else 400
 
-    app.register_blueprint(routes_of(review), url_prefix=f"/{token}")
+    routes = routes_of(review) if isinstance(review, Review) else routes_of_changes(review)
+    app.register_blueprint(routes, url_prefix=f"/{token}")
     return app
 
 
-def serve(review: Review, port: int, browser: bool) -> None:
+def serve(review: Review | ChangeReview, port: int, browser: bool) -> None:
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except (OSError, OverflowError) as error:
@@ -77,5 +80,5 @@ def serve(review: Review, port: int, browser: bool) -> None:
     finally:
         server.close()
     if not review.is_saved:
-        print("Writing the inventory with your answers ...", flush=True)
+        print("Writing the results with your answers ...", flush=True)
         review.save()

@@ -283,6 +283,19 @@ def recorded(folder: str, ledger: str = OUTPUT_MARKER) -> tuple[str | None, Stag
     return recorded_as_it_is(f"{folder}/{ledger}")
 
 
+def amend(folder: str, name: str, data: bytes) -> None:
+    """Replace a file that another command wrote, so that it doesn't pass for an edited one."""
+    path, ledger = f"{folder}/{name}", f"{folder}/{OUTPUT_MARKER}"
+    if files.read(path) == data:
+        return
+    before, record = files.checksums([path])[path], files.read_json(ledger)
+    files.write(path, data)
+    for stage in record.get("stages", {}).values():
+        if (stage.get("written") or {}).get(name) == before:
+            stage["written"][name] = files.checksums([path])[path]
+            files.write_json(ledger, record)
+
+
 def _real(path: str) -> str:
     return os.path.realpath(path) if files.is_local(path) else path
 

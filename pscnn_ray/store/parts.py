@@ -82,6 +82,11 @@ class Parts:
         """Which of this map's files each correction from other files was found to be about."""
         return f"{self.out}/parts/matches.json"
 
+    @property
+    def worklist(self) -> str:
+        """What the review shows of each row of the last worklist."""
+        return f"{self.out}/parts/worklist.parquet"
+
     def sample(self, name: str) -> str:
         return f"{self.out}/samples/{name}.parquet"
 

@@ -56,6 +56,6 @@ def test_maps_of_other_places_and_a_map_as_the_output_are_refused(city, model, t
     )
     assert "another --out" in pscnn("changes", city.out, city.out, "--out", city.out, code=2).stderr
     assert (
-        "0 new, 0 removed, 0 grown, 60 same"
+        "0 new, 0 removed, 0 grown, 0 shrunk, 60 same"
         in pscnn("changes", city.out, city.out, "--out", tmp_path / "x").stdout
     )

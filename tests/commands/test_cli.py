@@ -125,7 +125,7 @@ def test_a_bar_never_goes_back_and_a_log_hears_of_a_stage_that_reports_nothing(c
 
 
 def test_the_demo_ends_with_ones_own_imagery_and_the_review(tmp_path, monkeypatch):
-    for step in ("write_town", "train", "map_images", "evaluate"):
+    for step in ("write_town", "train", "map_images", "evaluate", "_hand_on"):
         monkeypatch.setattr(f"pscnn_ray.commands.demo.{step}", lambda *_, **__: None)
     *_, own, _, review = pscnn("demo", "--out", tmp_path).stdout.splitlines()
     assert own.endswith(" map orthophotos --out city")

@@ -49,12 +49,12 @@ def test_map(visit, model, tmp_path):
 
     outline = page.locator(".map path").first
     before = outline.bounding_box()
-    page.click("#in")
+    page.click(".leaflet-control-zoom-in")
     zoomed = outline.bounding_box()
     assert zoomed["width"] > 1.8 * before["width"]
-    page.hover(".map svg")
+    page.hover(".map")
     page.mouse.down()
-    page.mouse.move(300, 400)
+    page.mouse.move(300, 400, steps=4)
     page.mouse.up()
     assert outline.bounding_box()["x"] > zoomed["x"] + 50
 
@@ -70,7 +70,7 @@ def test_distant_files_are_each_shown_large_and_the_wheel_scrolls_the_page(visit
     widths = [outline.bounding_box()["width"] for outline in page.locator(".map path").all()]
     assert len(widths) == 4
     assert min(widths) > 10
-    page.hover(".map svg")
+    page.hover(".map")
     before = page.evaluate("scrollY")
     page.mouse.wheel(0, 200)
     wait_for(lambda: page.evaluate("scrollY") > before, 10)

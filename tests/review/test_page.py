@@ -134,7 +134,13 @@ def test_every_control(hand, page, link_to, city):
     with page.expect_popup() as report:
         page.click("#notice a")
     expect(report.value.locator("body")).to_contain_text("The map's own sum")
-    assert user.pressed >= user.every_control()
+    of_worklist = {
+        "open worklist",
+        "confirmSite",
+        "stepToSite 1",
+        "stepToSite -1",
+    }  # It has its own test.
+    assert user.pressed >= user.every_control() - of_worklist
 
 
 @pytest.mark.parametrize("hand", ["mouse", "touch"])

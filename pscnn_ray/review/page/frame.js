@@ -1,6 +1,7 @@
 // Draws all that lies around the cards and the map: the words, the controls and the dialogs.
 import { ZOOMS, isUnanswered } from "./cards.js";
 import { boundsOf, isOnMap, number, onChange, selectedShape, state, update } from "./store.js";
+import { wordsOfSite } from "./worklist.js";
 
 const all = (selector) => document.querySelectorAll(selector);
 
@@ -26,6 +27,8 @@ function conditions() {
     older: screen.length && listing.first + screen.length <= listing.count,
     square: square !== null,
     seen: square && !state.loading && state.outlines && (state.secondLook || (isInView(square) && square.arrays.every(isShown))),
+    hasWorklist: status?.has_worklist,
+    siteSeen: state.site && !state.loading && state.outlines && state.site.arrays.every(isShown),
     arrays: square?.arrays.length,
     secondLook: state.secondLook,
     selected: shape,
@@ -63,6 +66,7 @@ function wordsOfView() {
   const { status, listing, cards } = state;
   if (state.draft) return wordsOfDraft(state.draft);
   if (state.view === "check") return wordsOfCheck();
+  if (state.view === "worklist") return wordsOfSite(state);
   if (state.view === "teach") return ["Is most of the outline solar panels?", status?.teaching.advice];
   if (state.view === "answers") {
     if (!listing.count) return ["There are no such answers yet.", ""];
@@ -110,7 +114,7 @@ onChange(() => {
     button.ariaPressed = button.dataset.with === selectedShape()?.answer.replace("drawn", "yes");
   }
   for (const name of ["undo", "redo"]) document.getElementById(name).title = state.status?.[name] ?? "";
-  for (const name of ["only", "listed"]) document.getElementById(name).value = state[name];
+  for (const name of ["only", "listed", "finding"]) document.getElementById(name).value = state[name];
   for (const dialog of all("dialog")) {
     if (dialog.open !== (dialog.id === state.dialog)) dialog.open ? dialog.close() : dialog.showModal();
   }

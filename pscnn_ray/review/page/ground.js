@@ -1,6 +1,7 @@
 // What the controls of Check and Map do.
 import { fetchSquare, focusOn, send } from "./actions.js";
-import { get, run } from "./server.js";
+import { get } from "./requests.js";
+import { run } from "./server.js";
 import { selectedShape, state, update } from "./store.js";
 
 // An outline with more corners has no room for a handle on each.

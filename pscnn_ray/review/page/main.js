@@ -1,13 +1,15 @@
 // Turns clicks, taps and keys into actions. A key presses the control that shows it, so the two always agree.
-import { common, fetchSquare, open } from "./actions.js";
+import { common, fetchSite, fetchSquare, open } from "./actions.js";
 import "./frame.js";
 import { cardActions, stepOfArrow } from "./cards.js";
 import { groundActions } from "./ground.js";
 import { pressOnMap } from "./map.js";
-import { follow, get, run } from "./server.js";
+import { get } from "./requests.js";
+import { follow, run } from "./server.js";
 import { isOnMap, state, update } from "./store.js";
+import { worklistActions } from "./worklist.js";
 
-const actions = { ...common, ...cardActions, ...groundActions };
+const actions = { ...common, ...cardActions, ...groundActions, ...worklistActions };
 // All others ignore a key that is held down, and the second half of a double click or tap.
 const REPEATABLE = ["moveCursor", "zoomCloser", "stepToFind", "toggleOutlines", "removeCorner"];
 
@@ -56,6 +58,7 @@ await run(async () => {
   document.title = `Review of ${setting.name}`;
   update({ setting, world: state.world ?? setting.home.world });
   if (state.view === "check") await fetchSquare();
+  if (state.view === "worklist") await fetchSite({});
 });
 // After a reload, Teach keeps its screen.
 if (state.view === "answers" || (state.view === "teach" && !state.screen.length)) await open(state.view);

@@ -60,6 +60,10 @@ function paintSquare(square) {
   layers.square.addLayer(L.polygon([corners, ...rings], { className: "square", interactive: false }));
 }
 
+function paintSite({ geometry }) {
+  layers.square.addLayer(L.GeoJSON.geometryToLayer(geometry, { className: "site", interactive: false }));
+}
+
 function paintShapes() {
   for (const shape of [...state.shapes].reverse()) { // So the counted ones lie on top.
     if (shape.id === state.draft?.replaces) continue;
@@ -135,7 +139,7 @@ onChange(() => {
   repaint("world", [state.world.number], paintWorld);
   // Until it has a target, the map is where it was before a reload, or else shows all the imagery.
   repaint("target", [state.target], () => goTo(state.target ?? state.place ?? state.world.limits, state.target ? 24 : 0));
-  repaint("square", [state.square?.id], () => paintSquare(state.square));
+  repaint("square", [state.square?.id, state.site?.id], () => (state.site ? paintSite(state.site) : paintSquare(state.square)));
   repaint("shapes", [JSON.stringify(state.shapes), state.selected?.id, state.draft?.replaces, isNear()], paintShapes);
   repaint("draft", [state.draft, map.getZoom()], () => paintDraft(state.draft));
   container.classList.toggle("drafting", Boolean(state.draft));

@@ -1,22 +1,10 @@
 // Jobs run one at a time, so that answers arrive in their order. After the last, the page asks how things stand.
+import { get } from "./requests.js";
 import { isOnMap, state, update } from "./store.js";
 
-const GONE = "The review's server doesn't answer, so your last step was not stored. All before it were. " +
-  "Run `pscnn review` again, and open its new link.";
 const FOLLOW_EVERY_MS = 2000;
 let queue = Promise.resolve();
 let waiting = 0;
-
-async function request(address, options) {
-  const response = await fetch(address, options).catch(() => null);
-  const content = await response?.json().catch(() => null);
-  if (response?.ok && content) return content;
-  throw new Error(content?.error ?? (response?.status === 500 ? "That failed. The terminal says why." : GONE));
-}
-
-export const get = (path, query = {}) => request(`${path}?${new URLSearchParams(query)}`);
-export const post = (path, body = {}) =>
-  request(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
 
 // A warning stays until the user dismisses it.
 const warn = (error) => update({ trouble: error.message, sending: [] });
@@ -29,13 +17,14 @@ export function run(job = () => {}) {
 }
 
 async function refresh() {
-  const { view, screen, square, place, world, only } = state;
+  const { view, screen, square, site, finding, place, world, only } = state;
   const changes = { status: await get("status") };
   if (!isOnMap()) Object.assign(changes, await get("cards", screen.map((id) => ["id", id])));
   if (view === "check" && square) Object.assign(changes, await get("square", { id: square.id }));
+  if (view === "worklist" && site) Object.assign(changes, await get("site", { id: site.id, finding }));
   if (isOnMap() && place) {
     const [west, south, east, north] = place;
-    const query = { west, south, east, north, world: world.number, only: view === "check" ? "checking" : only };
+    const query = { west, south, east, north, world: world.number, only: { check: "checking", worklist: "all" }[view] ?? only };
     const { shapes, left_out: leftOut } = await get("shapes", query);
     Object.assign(changes, { shapes, leftOut });
   }

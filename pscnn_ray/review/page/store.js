@@ -1,6 +1,6 @@
 // All that the page shows is drawn from this one object. What it says of answers and totals is the
 // server's last reply, and is never worked out here.
-const AFTER_RELOAD = ["view", "screen", "only", "listed", "world", "place", "welcomed"];
+const AFTER_RELOAD = ["view", "screen", "only", "listed", "finding", "world", "place", "welcomed"];
 
 export const state = {
   setting: null,
@@ -35,12 +35,16 @@ export const state = {
   draft: null, // An outline that is being drawn or changed.
   square: undefined, // Null once all the ground is checked.
   secondLook: null,
+
+  // Worklist.
+  finding: "",
+  site: undefined, // Null once every such place is confirmed.
   ...JSON.parse(sessionStorage.review ?? "{}"),
 };
 
 const painters = [];
 export const onChange = (paint) => painters.push(paint);
-export const isOnMap = () => ["check", "map"].includes(state.view);
+export const isOnMap = () => ["check", "map", "worklist"].includes(state.view);
 export const selectedShape = () => state.shapes.find((shape) => shape.id === state.selected?.id);
 export const boundsOf = ([west, south, east, north]) => L.latLngBounds([south, west], [north, east]);
 export const number = (value) => Math.round(value).toLocaleString("en");
