@@ -11,7 +11,7 @@ from pscnn_ray.imagery.grid import LON_LAT
 from pscnn_ray.report.classes import NO_DATA, Classes
 from pscnn_ray.report.facts import Districts, Facts
 from pscnn_ray.report.page import rendered
-from pscnn_ray.store.output import amend
+from pscnn_ray.store.output import amend, recorded
 
 # Outlines are simplified by this share of the map's width.
 DETAIL = 1 / 4000
@@ -30,6 +30,7 @@ def add_to_report(folder: str, facts: Facts) -> None:
         "totals.html",
         facts=facts,
         has_leaflet='id="leaflet"' in page,
+        has_total=recorded(folder)[0] == "map",
         drawn=_drawn(facts.districts) if facts.districts else None,
     )
     page = re.sub(r"(?<=<h1>).*?(?=</h1>)", lambda _: escape(facts.title), page, count=1, flags=re.S)
