@@ -55,7 +55,9 @@ def score(data: Path, gsd: float, out: Path, model: str) -> None:
         numbered, np.random.default_rng(0).permutation(np.arange(1, count))[: count // 3]
     ).view(np.uint8)
     earlier = cv2.inpaint(later, cv2.dilate(built, np.ones((rim, rim), np.uint8)), 3, cv2.INPAINT_TELEA)
-    earlier = (0.85 * np.roll(earlier, [round(metres / gsd) for metres in SHIFT_M], (0, 1))).astype(np.uint8)
+    earlier = (0.85 * np.roll(earlier, [round(metres / gsd) for metres in SHIFT_M], (0, 1))).astype(
+        np.uint8
+    )
     earlier = cv2.imdecode(
         cv2.imencode(".jpg", earlier[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 75])[1], cv2.IMREAD_COLOR_RGB
     )

@@ -43,6 +43,10 @@ def write_cog(
                 options = {
                     "compress": "deflate",
                     "level": 3,
+                    # A chip or a narrow strip would be mostly padding in tiles of the usual 512.
+                    "blocksize": next(
+                        (side for side in (128, 256) if min(grid.width, grid.height) <= side), 512
+                    ),
                     "resampling": "nearest",
                     "bigtiff": "if_safer",
                 }

@@ -99,5 +99,30 @@ def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:
         outline if grid == home else home.in_pixels(grid.place(outline, home.crs), home.crs)
         for grid, outline in pieces
     ]
+    parts = shapely.get_parts(outlines)
+    rings, owners = shapely.get_rings(parts, return_index=True)
+    is_shell = np.diff(owners, prepend=-1) > 0
+    # A union takes the square of the number of holes, and a solar farm has many thousands. Those
+    # that no other piece touches are set aside, and put back afterwards.
+    holes = np.flatnonzero(~is_shell)
+    part, hole = shapely.STRtree(shapely.polygons(rings[holes])).query(
+        shapely.polygons(rings[is_shell]), "intersects"
+    )
+    is_aside = ~is_shell
+    is_aside[holes[hole[part != owners[holes[hole]]]]] = False
+    parts = shapely.polygons(rings[~is_aside], indices=owners[~is_aside])
     # Rounding to a 64th of a pixel closes the slivers between files that abut.
-    return shapely.union_all([shapely.set_precision(outline, 1 / 64) for outline in outlines])
+    whole = shapely.union_all(shapely.set_precision(parts, 1 / 64))
+    return _with_holes(whole, rings[is_aside]) if is_aside.any() else whole
+
+
+def _with_holes(outline: shapely.Geometry, holes: Array) -> shapely.Geometry:
+    """Return an outline with more rings cut out of it, each of which lies inside one of its parts."""
+    parts = shapely.get_parts(outline)
+    rings, owners = shapely.get_rings(parts, return_index=True)
+    part, hole = shapely.STRtree(shapely.point_on_surface(shapely.polygons(holes))).query(
+        parts, "contains"
+    )
+    order = np.argsort(np.r_[owners, part], kind="stable")  # Each part's shell stays first.
+    polygons = shapely.polygons(np.r_[rings, holes[hole]][order], indices=np.r_[owners, part][order])
+    return polygons[0] if len(polygons) == 1 else shapely.multipolygons(polygons)

@@ -1,5 +1,7 @@
 """Parts of work on this process's threads, for as long as starting Ray would not pay."""
 
+import shutil
+import sys
 import time
 from collections.abc import Generator, Iterator, Sequence
 from functools import partial
@@ -15,6 +17,19 @@ from pscnn_ray.store.tables import Row
 WORTH_RAY_S = 120
 # The first parts say too little of the pace.
 TIMED_S = 5
+# The networks run outside Python's lock, so threads keep this many cores as busy as Ray's actors would,
+# in less than half the memory.
+CORES_FOR_THREADS = 4
+
+
+def ray_can_gain() -> bool:
+    """Return whether Ray has more to offer than threads: many cores, a GPU, or the caller's own
+    cluster.
+    """
+    is_running = "ray" in sys.modules and sys.modules["ray"].is_initialized()
+    return (
+        is_running or cores() > CORES_FOR_THREADS or any(map(shutil.which, ("nvidia-smi", "rocm-smi")))
+    )
 
 
 def through_threads(make: Make, parts: Sequence[Row]) -> Generator[Fault | None, None, Sequence[Row]]:
@@ -27,7 +42,8 @@ def through_threads(make: Make, parts: Sequence[Row]) -> Generator[Fault | None,
         nonlocal given
         for part in parts:
             spent = time.perf_counter() - started
-            if spent > TIMED_S and spent / max(1, given) * (len(parts) - given) > WORTH_RAY_S:
+            left_s = spent / max(1, given) * (len(parts) - given)
+            if spent > TIMED_S and left_s > WORTH_RAY_S and ray_can_gain():
                 return
             given += 1
             yield part

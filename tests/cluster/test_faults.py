@@ -32,7 +32,8 @@ PARTS = 10
 
 def on_ray(*arguments):
     """The command, for a job so short that it would stay in one process."""
-    program = "import pscnn_ray.cli, pscnn_ray.runtime.threads as t; t.TIMED_S = t.WORTH_RAY_S = -1"
+    program = "import pscnn_ray.cli, pscnn_ray.runtime.threads as t\n"
+    program += "t.TIMED_S = t.WORTH_RAY_S = t.CORES_FOR_THREADS = -1"
     return [sys.executable, "-c", f"{program}; pscnn_ray.cli.main()", *map(str, arguments)]
 
 

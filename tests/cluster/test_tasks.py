@@ -3,10 +3,12 @@
 import os
 import time
 from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 
 from pscnn_ray.errors import InputError
+from pscnn_ray.runtime import threads
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.launch import cores
 from pscnn_ray.runtime.resources import Request
@@ -101,3 +103,13 @@ def test_a_part_that_kills_its_actor_each_time_ends_the_pool(shared_ray, tmp_pat
         cluster.start()
         with pytest.raises(OSError, match="a worker died 2 times on one part"):
             cluster.pool("Working", make, [{"name": "deadly"}])
+
+
+@pytest.mark.parametrize(
+    ("count", "has_gpu", "gains"), [(2, False, False), (2, True, True), (16, False, True)]
+)
+def test_ray_is_started_only_where_it_has_more_than_threads(count, has_gpu, gains, monkeypatch):
+    monkeypatch.setattr(threads, "sys", SimpleNamespace(modules={}))
+    monkeypatch.setattr(threads, "cores", lambda: count)
+    monkeypatch.setattr(threads, "shutil", SimpleNamespace(which=lambda name: has_gpu))
+    assert threads.ray_can_gain() == gains
