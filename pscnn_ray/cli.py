@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import os
 import signal
 import sys
@@ -72,6 +73,28 @@ ConfigFile = Annotated[
 Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting.")]
 
 
+def _log_details(wanted: bool) -> None:
+    """Show the package's log. The handler holds on to the terminal, as Ray's output goes to a file."""
+    logger = logging.getLogger("pscnn_ray")
+    logger.handlers.clear()
+    logger.setLevel(logging.DEBUG if wanted else logging.NOTSET)
+    if wanted:
+        handler = logging.StreamHandler(sys.stdout)
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+        logger.addHandler(handler)
+
+
+Verbose = Annotated[
+    bool,
+    Option(
+        "--verbose",
+        "-v",
+        callback=_log_details,
+        help="Say what is read, redone and skipped, and how long it takes.",
+    ),
+]
+
+
 def _example(command: str) -> str:
     return f"\b\nExample:\n  pscnn {command}"
 
@@ -97,6 +120,7 @@ def demo(
     overwrite: Overwrite = False,
     address: Address = None,
     device: Processor = "auto",
+    verbose: Verbose = False,
 ) -> None:
     """Train, map and score on a synthetic town."""
     from pscnn_ray.commands.demo import demo
@@ -132,6 +156,7 @@ def train(
     overwrite: Overwrite = False,
     address: Address = None,
     device: Processor = "auto",
+    verbose: Verbose = False,
 ) -> None:
     """Train a model from tiles marked "panels" or "none"."""
     settings = [*(settings or ()), *[f"start={json.dumps(start)}"] * bool(start)]
@@ -170,6 +195,7 @@ def map_images(
     overwrite: Overwrite = False,
     address: Address = None,
     device: Processor = "auto",
+    verbose: Verbose = False,
 ) -> None:
     """Turn imagery into masks and an inventory of installations."""
     pscnn_ray.map_images(
@@ -186,6 +212,7 @@ def review(
     folder: Map,
     port: Annotated[int, Option(metavar="N", help="0 is any that is free.")] = 0,
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the link.")] = False,
+    verbose: Verbose = False,
 ) -> None:
     """Correct a map for a total with a margin of error, or confirm changes."""
     pscnn_ray.serve_review(folder, port=port, browser=not no_browser)
@@ -224,6 +251,7 @@ def totals(
     formats: Formats = None,
     out_crs: OutCrs = None,
     crs: Crs = None,
+    verbose: Verbose = False,
 ) -> None:
     """Sum a map by district or building, set it against a register, and write one page."""
     pscnn_ray.totals(
@@ -238,6 +266,7 @@ def changes(
     earlier: Annotated[str, Argument(metavar="EARLIER_DIR", help="The earlier survey's map.")],
     later: Annotated[str, Argument(metavar="LATER_DIR", help="The later survey's map.")],
     out: Out,
+    verbose: Verbose = False,
 ) -> None:
     """Find what was built, extended and removed between two maps."""
     pscnn_ray.changes(earlier, later, out=_lasting(out))
@@ -260,6 +289,7 @@ def evaluate(
     overwrite: Overwrite = False,
     address: Address = None,
     device: Processor = "auto",
+    verbose: Verbose = False,
 ) -> None:
     """Score a model against true masks or polygons."""
     pscnn_ray.evaluate(
@@ -283,6 +313,7 @@ def compare(
     overwrite: Overwrite = False,
     address: Address = None,
     device: Processor = "auto",
+    verbose: Verbose = False,
 ) -> None:
     """Rebuild the paper's Table 1: a run beside the baselines."""
     pscnn_ray.compare(

@@ -23,6 +23,8 @@ import urllib3
 
 from pscnn_ray.errors import InputError, PassingError
 
+log = logging.getLogger(__name__)
+
 ATTEMPTS = 4
 PAUSE_S = 0.5
 """Before the second attempt. It doubles with each."""
@@ -178,6 +180,8 @@ def _request(
                         response.close()
                     response.release_conn()
             if attempt < ATTEMPTS:
+                cause = f"HTTP {response.status}" if response else "no answer"
+                log.debug("%s: %s at attempt %d, so waiting %.1f s", name, cause, attempt, pause)
                 time.sleep(pause)
     finally:
         _IN_REQUEST.reset(silence)

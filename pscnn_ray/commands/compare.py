@@ -56,7 +56,7 @@ def compare(
         cases, options = cases_of(survey, truth), MapOptions(probabilities=True)
         stages: Stages = {}
         for name, model in models.items():
-            stages |= map_stages(survey, model, options, within=f"methods/{name}/")
+            stages |= map_stages(survey, model, options, subfolder=f"methods/{name}/")
         stages["baselines"] = Stage(
             recipe=stages["methods/PS-CNNLC/masks"].recipe,
             files=[

@@ -1,5 +1,6 @@
 """Opening a command's images, and telling the user what is odd about them."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -16,6 +17,8 @@ from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.runtime.prefetch import read_ahead
+
+log = logging.getLogger(__name__)
 
 FILES_PER_TASK = 64
 FILES_WITHOUT_RAY = 4096
@@ -74,9 +77,11 @@ def _each(
 
 def _inspect(path: str, options: ImageOptions, assumed_gsd: float | None) -> Inspection | InputError:
     try:
-        return inspect(path, options, assumed_gsd)
+        seen = inspect(path, options, assumed_gsd)
     except InputError as error:
         return error.with_traceback(None)
+    log.debug("Opened %s", seen.source)
+    return seen
 
 
 def _is_stray(path: str, seen: Inspection | InputError) -> bool:

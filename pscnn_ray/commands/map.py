@@ -140,13 +140,13 @@ def make_map(
     model: Model,
     options: MapOptions,
     strict: bool,
-    within: str = "",
+    subfolder: str = "",
     report: WriteReport | None = None,
 ) -> dict[str, Any]:
     """Do those of `map_stages` that the results need, and return the summary."""
-    stored = Parts(f"{output.folder}/{within}".rstrip("/"))
+    stored = Parts(f"{output.folder}/{subfolder}".rstrip("/"))
     networks, outlines, join, about, masks, tables = (
-        within + s for s in ("networks", "outlines", "join", "about", "masks", "tables")
+        subfolder + name for name in ("networks", "outlines", "join", "about", "masks", "tables")
     )
     if output.done(join) and _can_now_be_read(survey, model, stored):
         output.outdate([outlines, join, about, masks, tables])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypedDict
 
 import numpy as np
 import torch
@@ -26,12 +27,25 @@ from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.resources import Request
 from pscnn_ray.store import tables, weights
 from pscnn_ray.store.networks import load_classifier
+from pscnn_ray.store.rows import TileRow
 from pscnn_ray.store.run import Run
 from pscnn_ray.training.feed import balanced_batches
 from pscnn_ray.training.learner import Learner
 
 DEEPSOLAR_BATCH = 16
 IMAGES_PER_PART = 16
+
+
+class NamedImage(TileRow):
+    """A whole image that is to be scored, with the name of its masks."""
+
+    name: str
+
+
+class ImagesPart(TypedDict):
+    """The images that one actor maps at a time."""
+
+    images: list[NamedImage]
 
 
 def map_baselines(cluster: Cluster, run: Run, cases: Sequence[Case], out: str) -> None:
@@ -107,7 +121,7 @@ class Baselines:
             (gradcam(layers[4]), otsu_cut),
         ]
 
-    def __call__(self, part: tables.Row) -> None:
+    def __call__(self, part: ImagesPart) -> None:
         for image in part["images"]:
             name, (source, whole) = image["name"], tables.tile_of(image)
             pixels, missing = read_window(source, whole)

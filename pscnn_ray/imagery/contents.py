@@ -13,7 +13,7 @@ from pscnn_ray import files, web
 from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.gdal import Dataset, opened
-from pscnn_ray.imagery.windows import Covered, within
+from pscnn_ray.imagery.windows import Covered, region_in
 
 SPARSE_PIXELS = 2**30
 """A smaller GeoTIFF is read in less time than its holes are worth."""
@@ -49,7 +49,7 @@ def gaps(dataset: Dataset, window: Window) -> Array:
     outside = np.full((window.height, window.width), places is not None)
     for place in places or ():
         if intersect(place, window):
-            outside[within(place.intersection(window), window)] = False
+            outside[region_in(place.intersection(window), window)] = False
     return outside
 
 

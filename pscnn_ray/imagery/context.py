@@ -18,7 +18,7 @@ from pscnn_ray.imagery.grid import Grid
 from pscnn_ray.imagery.raster import read_as_shown, read_window
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.windows import shifted, with_margin, within
+from pscnn_ray.imagery.windows import region_in, shifted, with_margin
 
 
 class InContext(NamedTuple):
@@ -84,7 +84,7 @@ def read_in_context(block: Tile, margin: int, neighbours: Sequence[Source] = ())
     if outer == own:
         return InContext(own, pixels, missing)
 
-    rows, columns = within(own, outer)
+    rows, columns = region_in(own, outer)
     frame = rows.start, outer.height - rows.stop, columns.start, outer.width - columns.stop
     pixels = cv2.copyMakeBorder(pixels, *frame, cv2.BORDER_REPLICATE)
     missing = np.pad(missing, (frame[:2], frame[2:]), constant_values=True)
@@ -95,7 +95,7 @@ def read_in_context(block: Tile, margin: int, neighbours: Sequence[Source] = ())
         with suppress(InputError), opened(other.path) as dataset:
             in_its_file = shifted(window, -extents[other].col_off, -extents[other].row_off)
             theirs, absent = read_as_shown(dataset, other, in_its_file)
-            place = within(window, outer)
+            place = region_in(window, outer)
             fills = beyond[place] & ~absent
             np.copyto(pixels[place], theirs, where=fills[..., None])
             missing[place] &= ~fills

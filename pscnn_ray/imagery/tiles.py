@@ -15,7 +15,7 @@ from pscnn_ray.arrays import Array, mirror_pad, resize
 from pscnn_ray.imagery.gdal import opened
 from pscnn_ray.imagery.raster import read, read_window
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.windows import Covered, filled, partition, within
+from pscnn_ray.imagery.windows import Covered, filled, partition, region_in
 
 BLOCK = 2048
 """The side of the largest window that is read at once."""
@@ -79,9 +79,9 @@ class Tiling:
         outer = union(*windows)
         pixels, missing = read_window(source, outer)
         if missing.any():
-            windows = [window for window in windows if missing[within(window, outer)].mean() < 0.5]
+            windows = [window for window in windows if missing[region_in(window, outer)].mean() < 0.5]
         tiles = [Tile(source, window) for window in windows]
-        return tiles, [self.fit(pixels[within(window, outer)], source) for window in windows]
+        return tiles, [self.fit(pixels[region_in(window, outer)], source) for window in windows]
 
     def shape_of(self, pixels: Array, source: Source) -> tuple[int, int]:
         """The height and width that a source's pixels take up in a tile."""

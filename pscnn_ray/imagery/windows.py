@@ -36,7 +36,7 @@ def grown(window: Window, margin: int, width: int, height: int) -> Window:
     return with_margin(window, margin).crop(height, width)
 
 
-def within(window: Window, outer: Window) -> Region:
+def region_in(window: Window, outer: Window) -> Region:
     """Where a window lies in an array that holds `outer`."""
     top, left = window.row_off - outer.row_off, window.col_off - outer.col_off
     return slice(top, top + window.height), slice(left, left + window.width)

@@ -4,7 +4,7 @@ import zlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -26,7 +26,7 @@ from pscnn_ray.inventory.surveyed import missing_in
 from pscnn_ray.mapping.pieces import draw_arrays
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store.parts import Parts
-from pscnn_ray.store.tables import Row, window_of
+from pscnn_ray.store.tables import window_of
 
 
 class Content(NamedTuple):
@@ -90,7 +90,7 @@ def write_masks(
 
 def _write_all(targets: Sequence[Target], stored: Parts, folder: str, probabilities: bool) -> None:
     @lru_cache(maxsize=2)  # Small files share a part.
-    def rows_of(table: str, part: int) -> dict[str, list[Row]]:
+    def rows_of(table: str, part: int) -> dict[str, list[Any]]:
         by_source = defaultdict(list)
         for row in stored.read(table, part):
             by_source[row["source"]].append(row)
@@ -109,7 +109,7 @@ def _write_all(targets: Sequence[Target], stored: Parts, folder: str, probabilit
             )
 
 
-RowsOf = Callable[[str, int], dict[str, list[Row]]]
+RowsOf = Callable[[str, int], dict[str, list[Any]]]
 """From a table's name and a part's number to that part's rows, by their source."""
 
 

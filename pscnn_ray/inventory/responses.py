@@ -9,7 +9,7 @@ from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.boundary import box_of
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.windows import with_margin, within
+from pscnn_ray.imagery.windows import region_in, with_margin
 from pscnn_ray.mapping.pieces import find_arrays
 from pscnn_ray.mapping.shapes import tidied
 from pscnn_ray.store.about import About
@@ -45,7 +45,7 @@ def faint_outline(
         window = with_margin(Window(int(pixel.x), int(pixel.y), 1, 1), reach).intersection(block)
         for cut in FAINT_CUTS:
             corner = window.col_off, window.row_off
-            for found in find_arrays(probabilities[within(window, block)], cut, corner):
+            for found in find_arrays(probabilities[region_in(window, block)], cut, corner):
                 is_large = found.outline.area * np.prod(source.pixel_m) >= SMALLEST_M2
                 if is_large and found.outline.covers(pixel):
                     return tidied(np.array([found.outline]), source.pixel_m)[0]

@@ -62,8 +62,8 @@ def write_results(
     With no `report`, the map is made to be scored, and takes no corrections.
     """
     folder, console = finished.folder, cluster.console
-    within = f"{folder}/".removeprefix(f"{output.folder}/")
-    masks, tables = f"{within}masks", f"{within}tables"
+    subfolder = f"{folder}/".removeprefix(f"{output.folder}/")
+    masks, tables = f"{subfolder}masks", f"{subfolder}tables"
     takes_corrections = report is not None and migrations.has_candidates(finished.stored)
     if takes_corrections:
         if take_edits(finished.stored, finished.about, console):
@@ -82,11 +82,11 @@ def write_results(
             if not output.done(tables):
                 new_tables = swaps.enter_context(output.replacing(tables))
             if not output.done(masks):
-                _replace_masks(cluster, output, swaps, inventory, within)
+                _replace_masks(cluster, output, swaps, inventory, subfolder)
             if not output.done(tables):
                 with console.bar("Writing the inventory"):
                     edition = _write_tables(
-                        f"{new_tables}/{within}".rstrip("/"), finished, inventory, report
+                        f"{new_tables}/{subfolder}".rstrip("/"), finished, inventory, report
                     )
                 output.note(tables, {EDITION: edition} if edition else {})
                 discard_totals(output)
@@ -166,11 +166,11 @@ def _recipe_of_tables(folder: str) -> dict[str, str]:
 
 
 def _replace_masks(
-    cluster: Cluster, output: Output, swaps: ExitStack, inventory: Inventory, within: str
+    cluster: Cluster, output: Output, swaps: ExitStack, inventory: Inventory, subfolder: str
 ) -> None:
     """Only those whose content has changed, or whose file is gone, are drawn again."""
-    name, contents = f"{within}masks", contents_of(inventory)
-    recipe = output.plan[f"{within}about"].recipe or {}
+    name, contents = f"{subfolder}masks", contents_of(inventory)
+    recipe = output.plan[f"{subfolder}about"].recipe or {}
     fingerprints = {
         mask: content.fingerprint(sorted(recipe.items())) for mask, content in contents.items()
     }
@@ -179,12 +179,12 @@ def _replace_masks(
     output.note(name, fingerprints)
     unchanged: list[str] = []
     for mask, fingerprint in fingerprints.items():
-        own = {f"{within}{kind}/{mask}.tif" for kind in raster_folders(inventory.options)}
+        own = {f"{subfolder}{kind}/{mask}.tif" for kind in raster_folders(inventory.options)}
         if fingerprint == before.get(mask) and own <= intact:
             unchanged += own
             del contents[mask]
     folder = swaps.enter_context(output.replacing(name, unchanged))
-    write_masks(cluster, f"{folder}/{within}".rstrip("/"), inventory, contents)
+    write_masks(cluster, f"{folder}/{subfolder}".rstrip("/"), inventory, contents)
 
 
 def _write_tables(

@@ -14,7 +14,8 @@ from pscnn_ray.inventory.responses import responses_in
 from pscnn_ray.inventory.surveyed import missing_in
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
-from pscnn_ray.store.tables import Row, window_of
+from pscnn_ray.store.rows import BlockRow
+from pscnn_ray.store.tables import window_of
 
 SQUARE_M = 50
 WINDOW = ["column", "row", "width", "height"]
@@ -41,7 +42,7 @@ def cut_into_squares(stored: Parts, about: About) -> pd.DataFrame:
     return squares[squares["ground_m2"] > 0].reset_index(drop=True)
 
 
-def _squares_of(block: Row, source: Source, response: Array | None) -> dict[str, Array]:
+def _squares_of(block: BlockRow, source: Source, response: Array | None) -> dict[str, Array]:
     """A block is cut evenly, so that no sliver is left at its edge."""
     window = window_of(block)
     across = _edges(window.width, source.pixel_m[0])

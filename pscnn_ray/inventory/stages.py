@@ -20,16 +20,16 @@ def candidates_recipe(about: Stage) -> Recipe:
 
 
 def map_stages(
-    survey: Survey, model: Model, options: MapOptions, within: str = "", report: bool = False
+    survey: Survey, model: Model, options: MapOptions, subfolder: str = "", report: bool = False
 ) -> Stages:
-    """All of a map's. `within` is a subfolder, with its slash."""
-    stages = candidate_stages(survey, model, options, within)
+    """All of a map's. `subfolder` is a subfolder, with its slash."""
+    stages = candidate_stages(survey, model, options, subfolder)
     names = names_of(survey).values()
-    return stages | result_stages(stages[f"{within}about"], names, options, within, report)
+    return stages | result_stages(stages[f"{subfolder}about"], names, options, subfolder, report)
 
 
 def result_stages(
-    about: Stage, names: Collection[str], options: MapOptions, within: str = "", report: bool = True
+    about: Stage, names: Collection[str], options: MapOptions, subfolder: str = "", report: bool = True
 ) -> Stages:
     """`write_results` fills in the digest of the answers, once it has taken the GeoPackage's edits."""
     of_masks = candidates_recipe(about) | {"options.min_score": options.min_score, "answers": ""}
@@ -41,8 +41,10 @@ def result_stages(
     # The summary is last, as it says that a map is whole.
     tables += [*["report.html"] * report, "summary.json"]
     return {
-        f"{within}masks": Stage(recipe=of_masks, files=[within + name for name in masks], swapped=True),
-        f"{within}tables": Stage(
-            recipe=of_tables, files=[within + name for name in tables], swapped=True
+        f"{subfolder}masks": Stage(
+            recipe=of_masks, files=[subfolder + name for name in masks], swapped=True
+        ),
+        f"{subfolder}tables": Stage(
+            recipe=of_tables, files=[subfolder + name for name in tables], swapped=True
         ),
     }

@@ -14,7 +14,7 @@ from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.boundary import box_of
 from pscnn_ray.imagery.grid import LON_LAT, moved
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.windows import area, within
+from pscnn_ray.imagery.windows import area, region_in
 from pscnn_ray.inventory.outlines import EARTH
 from pscnn_ray.store import tables
 from pscnn_ray.store.about import About
@@ -75,8 +75,8 @@ class Surveyed:
         for number in self._blocks_under(path, window):
             block, packed = Window(*self.windows[number].tolist()), self.missing[number].as_py()
             common = window.intersection(block)
-            seen[within(common, window)] = (
-                ~missing_in(packed, block)[within(common, block)] if packed else True
+            seen[region_in(common, window)] = (
+                ~missing_in(packed, block)[region_in(common, block)] if packed else True
             )
         if seen.all() or not seen.any():
             return box_of(window)

@@ -15,7 +15,8 @@ from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.store.parts import Part, Parts
-from pscnn_ray.store.tables import Row, window_of
+from pscnn_ray.store.rows import BlockRow
+from pscnn_ray.store.tables import window_of
 
 FOOTPRINT_CELLS = 256
 """Along a block's side. It only shares out overlaps: a block's own area comes from its pixels."""
@@ -37,7 +38,7 @@ def footprint(missing: Array, window: Window) -> shapely.Geometry:
 def facts_of(survey: Survey, stored: Parts, parts: Sequence[Part]) -> dict[str, Any]:
     """What the blocks say of the imagery as a whole."""
 
-    def blocks_of(part: Part) -> list[Row]:
+    def blocks_of(part: Part) -> list[BlockRow]:
         return list(
             stored.read(
                 "blocks", part.number, "source", "window", "error", "precision", "ground_m2", "footprint"
@@ -60,14 +61,14 @@ def facts_of(survey: Survey, stored: Parts, parts: Sequence[Part]) -> dict[str, 
     }
 
 
-def outline_of(block: Row, grid: Grid) -> shapely.Geometry:
+def outline_of(block: BlockRow, grid: Grid) -> shapely.Geometry:
     """Where a block has data, in degrees."""
     if block["footprint"] is None:
         return grid.footprint(window_of(block))
     return shapely.make_valid(grid.place(shapely.from_wkb(block["footprint"])))
 
 
-def _ground_m2(blocks: Sequence[Row], sources: dict[str, Source]) -> float:
+def _ground_m2(blocks: Sequence[BlockRow], sources: dict[str, Source]) -> float:
     total = sum(block["ground_m2"] for block in blocks)
     placed = [block for block in blocks if sources[block["source"]].grid.crs]
     if len({block["source"] for block in placed}) > 1:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import cv2
 import numpy as np
@@ -17,7 +18,7 @@ from pscnn_ray.imagery.boundary import outside
 from pscnn_ray.imagery.context import InContext, Surroundings, origin_of, read_in_context
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.windows import area, within
+from pscnn_ray.imagery.windows import area, region_in
 from pscnn_ray.mapping.coverage import footprint
 from pscnn_ray.mapping.model import Model, load_networks
 from pscnn_ray.mapping.options import MapOptions
@@ -28,7 +29,7 @@ from pscnn_ray.runtime.resources import Request
 from pscnn_ray.store import tables
 from pscnn_ray.store.migrations import probabilities_as_stored
 from pscnn_ray.store.parts import Part, Parts
-from pscnn_ray.store.tables import Row
+from pscnn_ray.store.rows import BlockFacts, BlockToMap, MappingPart, PieceRow
 
 # The ground around a block. An array that is proposed there is followed into the block.
 MARGIN_CELLS = 6
@@ -61,11 +62,12 @@ def find_outlines(
         list(dict.fromkeys(block.source for part in parts for block in part.blocks))
     )
 
-    def row_of(block: Tile) -> Row:
+    def row_of(block: Tile) -> BlockToMap:
         neighbours = surroundings.of(block, _margin(block.source, model.card.resolution_m))
-        return tables.tile_row(block, neighbours=[source.to_json() for source in neighbours])
+        row: BlockToMap = tables.tile_row(block, neighbours=[source.to_json() for source in neighbours])
+        return row
 
-    rows = [{"number": number, "blocks": list(map(row_of, blocks))} for number, blocks in todo]
+    rows = [MappingPart(number=number, blocks=list(map(row_of, blocks))) for number, blocks in todo]
     cluster.pool("Mapping", partial(Finder, job), rows)
 
 
@@ -103,18 +105,18 @@ class Finder:
             job.model, job.options.precision, bool(request.gpus), request.threads
         )
 
-    def __call__(self, part: Row) -> None:
+    def __call__(self, part: MappingPart) -> None:
         stored, number = self.job.stored, part["number"]
         known = {}
         if files.exists(stored.path("probabilities", number)):
             earlier = stored.read("probabilities", number)
             known = {(row["source"], tables.window_of(row)): row["probabilities"] for row in earlier}
 
-        def read(row: Row) -> tuple[Tile, InContext | InputError]:
+        def read(row: BlockToMap) -> tuple[Tile, InContext | InputError]:
             block, neighbours = tables.tile_of(row), list(map(Source.from_json, row["neighbours"]))
             return block, read_block(block, self.job.model.card.resolution_m, neighbours)
 
-        def rows_of(pair: tuple[Tile, InContext | InputError]) -> dict[str, list[Row]]:
+        def rows_of(pair: tuple[Tile, InContext | InputError]) -> dict[str, list[Any]]:
             block, loaded = pair
             where = {"source": block.source.path, "window": tables.window_cell(block.window)}
             if isinstance(loaded, InputError):
@@ -125,10 +127,10 @@ class Finder:
             return {
                 "probabilities": [where | {"probabilities": probabilities.tobytes()}],
                 "pieces": pieces,
-                "blocks": [where | about],
+                "blocks": [{**where, **about}],
             }
 
-        rows: dict[str, list[Row]] = {"probabilities": [], "pieces": [], "blocks": []}
+        rows: dict[str, list[Any]] = {"probabilities": [], "pieces": [], "blocks": []}
         pairs = read_ahead(read, part["blocks"], self.readers)
         # One block's resizing and outlines go on while another has the GPU.
         for found in read_ahead(rows_of, pairs, self.readers) if self.on_gpu else map(rows_of, pairs):
@@ -139,10 +141,12 @@ class Finder:
         for table, content in rows.items():
             stored.write(table, number, content)
 
-    def _map(self, block: Tile, loaded: InContext, known: bytes | None) -> tuple[Array, list[Row], Row]:
+    def _map(
+        self, block: Tile, loaded: InContext, known: bytes | None
+    ) -> tuple[Array, list[PieceRow], BlockFacts]:
         """The U-Net's probabilities, the pieces in them, and what else there is to say of the block."""
         (source, window), (outer, pixels, skipped) = block, loaded
-        inner = within(window, outer)
+        inner = region_in(window, outer)
         centre = window.col_off + window.width / 2, window.row_off + window.height / 2
         steps, no_data = source.grid.steps(centre), skipped[inner]
         if boundary := self.job.boundary:
@@ -156,7 +160,7 @@ class Finder:
         if no_data.any():
             probabilities[no_data] = 0
         missing = skipped[inner]
-        about: Row = {}
+        about: BlockFacts = {}
         if absent := np.count_nonzero(missing):
             about["missing"] = zlib.compress(np.packbits(missing).tobytes(), 1)
             about["footprint"] = footprint(missing, window).wkb
@@ -171,7 +175,7 @@ class Finder:
 
     def _pieces(
         self, block: Tile, pixels: Array, inner: Region, probabilities: Array, steps: Array
-    ) -> list[Row]:
+    ) -> list[PieceRow]:
         card, (left, top, width, height) = self.networks.card, block.window.flatten()
         # A speck at the block's edge may be part of more. The margin covers the ellipsoid's stretch.
         fewest = 0.98 * card.min_area_m2 / abs(np.linalg.det(steps))

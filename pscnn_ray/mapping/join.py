@@ -9,7 +9,7 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import shapely
@@ -23,7 +23,7 @@ from pscnn_ray.mapping.pieces import reach_of, touching, unite
 from pscnn_ray.mapping.shapes import multipolygons, tidied
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store.parts import Part, Parts
-from pscnn_ray.store.tables import Row
+from pscnn_ray.store.rows import CandidateRow, MemberRow, Scored
 from pscnn_ray.store.verifier import read_verifier
 
 
@@ -41,7 +41,7 @@ class Link(NamedTuple):
 
     part: int
     row: int
-    candidate: Row
+    candidate: Scored
     """The installation's id, confidence and score."""
 
 
@@ -159,11 +159,11 @@ class Joiner:
                 if not self._is_candidate(row, boundary):
                     continue
                 candidates.append(row)
-                verdict = {column: row[column] for column in ("id", "confidence", "score")}
+                verdict = Scored(id=row["id"], confidence=row["confidence"], score=row["score"])
                 for piece in group:
                     if piece.key[0] == part:
                         members.append(
-                            verdict | {"source": piece.source.path, "outline": piece.outline.wkb}
+                            MemberRow(**verdict, source=piece.source.path, outline=piece.outline.wkb)
                         )
                     else:
                         links.append(Link(*piece.key, verdict))
@@ -171,7 +171,7 @@ class Joiner:
         self.stored.write("candidates", part, candidates)
         return links
 
-    def _is_candidate(self, row: Row, boundary: shapely.Geometry | None) -> bool:
+    def _is_candidate(self, row: CandidateRow, boundary: shapely.Geometry | None) -> bool:
         if row["area_m2"] < self.card.min_area_m2 or row["confidence"] < self.card.faintest:
             return False
         if boundary is None:
@@ -179,7 +179,7 @@ class Joiner:
         middle = shapely.point_on_surface(shapely.from_wkb(row["geometry"]))
         return bool(boundary.intersects(moved(middle, self.crs, LON_LAT)))
 
-    def _candidates(self, source: Source, wholes: Sequence[Piece]) -> list[Row]:
+    def _candidates(self, source: Source, wholes: Sequence[Piece]) -> list[CandidateRow]:
         """All at once, as a call to shapely costs more than its work on one outline."""
         grid, outlines = source.grid, np.array([whole.outline for whole in wholes])
         centres = shapely.get_coordinates(shapely.centroid(outlines))
@@ -197,7 +197,8 @@ class Joiner:
             "score": scores_of(self.verifier, [whole.features for whole in wholes], confidence),
             "features": [whole.features.tobytes() for whole in wholes],
         }
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        cells = zip(*columns.values(), strict=True)
+        return [cast(CandidateRow, dict(zip(columns, row, strict=True))) for row in cells]
 
 
 def _joined(group: Sequence[Piece]) -> Piece:

@@ -1,5 +1,6 @@
 """A trained model, ready to turn pixels into candidates."""
 
+import logging
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -41,6 +42,8 @@ from pscnn_ray.store.model import (
     read_model,
 )
 from pscnn_ray.store.verifier import read_verifier
+
+log = logging.getLogger(__name__)
 
 CROPS_AT_ONCE = 128
 
@@ -145,6 +148,9 @@ def load_networks(model: Model, precision: Precision, gpu: bool, threads: int) -
         threads=threads,
     )
     unet = load(UNET, partial(_unet, card))
+    log.debug(
+        "Loaded the U-Net of %s for %s, on the %s", model.folder, precision, "GPU" if gpu else "CPU"
+    )
     # The proposal network only points, so it follows the U-Net's precision unchecked.
     proposal = None if card.screen_cut is None else load(PROPOSAL, partial(_proposal, card))
     cascade = Cascade(unet, proposal, card.screen_cut or 0.0, card.resolution_m, few_shapes=gpu)

@@ -1,13 +1,15 @@
 """From probabilities to outlines, and from outlines that touch to whole installations."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 import shapely
+from more_itertools import map_reduce
 from rasterio.windows import Window
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from pscnn_ray.arrays import Array, Region, arrays_in
 from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
@@ -76,20 +78,9 @@ def touching(outlines: Sequence[shapely.Geometry], reaches: Sequence[float]) -> 
 
 def groups_of(count: int, pairs: Array) -> list[list[int]]:
     """The numbers under `count` that `pairs`, shaped (2, N), link."""
-    leader = list(range(count))
-
-    def find(n: int) -> int:
-        while leader[n] != n:
-            leader[n] = leader[leader[n]]
-            n = leader[n]
-        return n
-
-    for a, b in pairs.T.tolist():
-        leader[find(a)] = find(b)
-    groups = defaultdict(list)
-    for n in range(count):
-        groups[find(n)].append(n)
-    return list(groups.values())
+    links = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(count, count))
+    _, group_of = connected_components(links, directed=False)
+    return list(map_reduce(range(count), group_of.tolist().__getitem__).values())
 
 
 def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:

@@ -15,8 +15,8 @@ def names_of(survey: Survey) -> dict[str, str]:
     return {path: names[path] for path in survey.readable}
 
 
-def candidate_stages(survey: Survey, model: Model, options: MapOptions, within: str = "") -> Stages:
-    """`within` is a subfolder, with its slash."""
+def candidate_stages(survey: Survey, model: Model, options: MapOptions, subfolder: str = "") -> Stages:
+    """`subfolder` is a subfolder, with its slash."""
 
     def digest(networks: tuple[str, ...], *fields: str) -> str:
         sums = {name: known for name, known in card.checksums.items() if name.startswith(networks)}
@@ -44,15 +44,17 @@ def candidate_stages(survey: Survey, model: Model, options: MapOptions, within: 
     }
 
     def parts(*tables: str) -> list[str]:
-        return [f"{within}parts/{table}/{PART}.parquet" for table in tables]
+        return [f"{subfolder}parts/{table}/{PART}.parquet" for table in tables]
 
     stages = {
         "networks": Stage(recipe=networks, patterns=parts("probabilities"), costly=True),
         "outlines": Stage(recipe=outlines, patterns=parts("pieces", "blocks")),
         "join": Stage(
-            recipe=joined, files=[f"{within}parts/facts.json"], patterns=parts("members", "candidates")
+            recipe=joined,
+            files=[f"{subfolder}parts/facts.json"],
+            patterns=parts("members", "candidates"),
         ),
         # With a key of its own, so that writing it again outdates nothing.
-        "about": Stage(recipe=named | {"described": True}, files=[f"{within}parts/about.json"]),
+        "about": Stage(recipe=named | {"described": True}, files=[f"{subfolder}parts/about.json"]),
     }
-    return {within + name: stage for name, stage in stages.items()}
+    return {subfolder + name: stage for name, stage in stages.items()}

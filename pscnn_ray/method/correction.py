@@ -27,14 +27,16 @@ def foreground(probability: Array) -> Array:
 
 def decide(area: int, initial: int, previous: int, tile: int, rule: CorrectionSettings) -> Decision:
     """Choose a tile's next label from the area of its newest prediction."""
-    if not _within(area, rule.size, tile) or not _within(area, rule.agreement, initial):
+    if not _is_share_between(area, rule.size, tile) or not _is_share_between(
+        area, rule.agreement, initial
+    ):
         return Decision.RESTORE
-    if not _within(area, rule.stability, previous):
+    if not _is_share_between(area, rule.stability, previous):
         return Decision.KEEP
     return Decision.ACCEPT
 
 
-def _within(area: int, interval: tuple[float, float], whole: int) -> bool:
+def _is_share_between(area: int, interval: tuple[float, float], whole: int) -> bool:
     # A quotient, so that an area exactly on a bound is outside it: 0.8 * 35 is not 28.0 in floats.
     return whole > 0 and interval[0] < area / whole < interval[1]
 

@@ -46,7 +46,7 @@ def taught_label(probability: Array, trusted: float, is_marked: bool) -> Array:
     return label
 
 
-def share_within(fine: Array, coarse: Array) -> float:
+def share_inside(fine: Array, coarse: Array) -> float:
     """The mean share of one layer's pseudo labels that lies in a deeper layer's."""
     labels = (
         (pseudo_label(a) == PANEL, pseudo_label(b) == PANEL) for a, b in zip(fine, coarse, strict=True)

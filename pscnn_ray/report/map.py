@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import shapely
@@ -23,13 +23,22 @@ from pscnn_ray.report.overview import Overview
 from pscnn_ray.report.page import chart, outlined, picture, write_page
 from pscnn_ray.report.quote import quote_of
 from pscnn_ray.store.about import About
-from pscnn_ray.store.tables import Row
 
 MOST_SHOWN = 15_000
 CORNERS_DRAWN = 12
 CROPS = 12
 MAX_CROP = 2048
 SIZE_CLASSES = (0, 5, 10, 20, 50, 100, 500, np.inf)
+
+
+class _Shown(TypedDict):
+    """An installation as the report draws it."""
+
+    source: str
+    area_m2: float
+    score: float | None
+    outline: shapely.Geometry
+    """In its source's pixels."""
 
 
 def write_map_report(path: str, summary: dict[str, Any], inventory: Inventory) -> None:
@@ -45,13 +54,13 @@ def write_map_report(path: str, summary: dict[str, Any], inventory: Inventory) -
         drawn.axes.bar([*(f"{a}–{b}" for a, b in bounds), f"{SIZE_CLASSES[-2]}+"], sizes)
         drawn.axes.tick_params(axis="x", labelsize="small")
 
-    def crops(rows: Sequence[Row]) -> list[Row]:
-        pictured = []
+    def crops(rows: Sequence[_Shown]) -> list[dict[str, object]]:
+        pictured: list[dict[str, object]] = []
         for row in rows:
             file = about.by_path[row["source"]]
             with suppress(InputError, OSError):  # The totals stand without the imagery.
                 shown = _crop(file.source, row["outline"])
-                pictured.append(row | {"name": file.name, "picture": shown})
+                pictured.append({**row, "name": file.name, "picture": shown})
         return pictured
 
     write_page(
@@ -64,7 +73,7 @@ def write_map_report(path: str, summary: dict[str, Any], inventory: Inventory) -
         overview=overview,
         imagery=picture(overview.picture(inventory.stored)),
         shapes=[
-            [round(row["area_m2"]), row["score"] and round(row["score"], 2), *corners]
+            [round(row["area_m2"]), None if row["score"] is None else round(row["score"], 2), *corners]
             for row, corners in zip(largest, _corners_in(overview, largest), strict=True)
         ],
         sizes=drawn.uri,
@@ -72,7 +81,7 @@ def write_map_report(path: str, summary: dict[str, Any], inventory: Inventory) -
     )
 
 
-def _rows(installations: GeoDataFrame, about: About) -> list[Row]:
+def _rows(installations: GeoDataFrame, about: About) -> list[_Shown]:
     """With each one's `outline` in its source's pixels."""
     outlines = installations.geometry.to_numpy().copy()
     for path, own in installations.groupby("source").indices.items():
@@ -87,7 +96,7 @@ def _rings(outline: shapely.Geometry) -> list[Array]:
     return [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(outline))]
 
 
-def _corners_in(overview: Overview, rows: Sequence[Row]) -> list[list[float]]:
+def _corners_in(overview: Overview, rows: Sequence[_Shown]) -> list[list[float]]:
     """Return each outline as x, y, x, y and so on, in the overview's pixels."""
     outlines = np.array([row["outline"] for row in rows], object)
     in_parts = shapely.get_type_id(outlines) != shapely.GeometryType.POLYGON

@@ -2,7 +2,7 @@
 
 import heapq
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -17,8 +17,9 @@ from pscnn_ray.method.correction import Decision
 from pscnn_ray.report.page import chart, outlined, picture, write_page
 from pscnn_ray.store import tables
 from pscnn_ray.store.model import UNET
+from pscnn_ray.store.rows import CorrectionRow, PseudoLabelRow, TileRow
 from pscnn_ray.store.run import LAYER_MAPS, Run
-from pscnn_ray.store.tables import Row, image_of, tile_of
+from pscnn_ray.store.tables import image_of, tile_of
 
 SHOWN = 16
 FOLLOWED = 6
@@ -43,12 +44,12 @@ def write_run_report(run: Run, done: Callable[[str], bool], warnings: Sequence[s
     disputed = heapq.nlargest(SHOWN, wrong, key=lambda row: abs(row["score"] - row["label"]))
     parts = _evenly(tables.parts(run.labels_after(0)), PARTS_SAMPLED)
     positives = [
-        row | {"part": part}
+        (row, os.path.basename(part))
         for part in parts
         for row in tables.read(part, skip=("activation", "support"))
     ]
     mined = _evenly(
-        sorted((row for row in positives if row["mined"]), key=lambda row: -row["score"]), SHOWN
+        sorted((row for row, _ in positives if row["mined"]), key=lambda row: -row["score"]), SHOWN
     )
     rounds = _evenly(range(1, len(found[UNET]["rounds"]) + 1), ROUNDS_SHOWN)
     write_page(
@@ -65,7 +66,7 @@ def write_run_report(run: Run, done: Callable[[str], bool], warnings: Sequence[s
         mined=[{"score": row["score"], "picture": _shown(run, row, image_of(row))} for row in mined],
         layer_maps=_layer_maps(run),
         rounds=rounds,
-        followed=[_follow(run, row, rounds) for row in _evenly(positives, FOLLOWED)],
+        followed=[_follow(run, row, part, rounds) for row, part in _evenly(positives, FOLLOWED)],
         charts=_charts(found),
         settings=list(describe(run.config)),
     )
@@ -75,7 +76,7 @@ def _evenly(items: Sequence[Any], count: int) -> list[Any]:
     return [items[n] for n in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
-def _shown(run: Run, row: Row, label: Array | None = None) -> str:
+def _shown(run: Run, row: TileRow, label: Array | None = None) -> str:
     rings: Sequence[Array] = ()
     if label is not None:
         rings = cv2.findContours(
@@ -84,7 +85,7 @@ def _shown(run: Run, row: Row, label: Array | None = None) -> str:
     return outlined(run.tiling.read([tile_of(row)])[0], (ring + 0.5 for ring in rings))
 
 
-def _heat(row: Row) -> str:
+def _heat(row: PseudoLabelRow) -> str:
     heat = cv2.applyColorMap(image_of(row, "activation"), cv2.COLORMAP_VIRIDIS)
     return picture(cv2.cvtColor(cv2.resize(heat, (192, 192)), cv2.COLOR_BGR2RGB))
 
@@ -98,19 +99,19 @@ def _layer_maps(run: Run) -> list[list[tuple[str, str]]]:
     ]
 
 
-def _follow(run: Run, row: Row, rounds: Sequence[int]) -> list[tuple[str, str]]:
+def _follow(run: Run, row: PseudoLabelRow, part: str, rounds: Sequence[int]) -> list[tuple[str, str]]:
     """One tile from its activation map to its last label: captions and pictures."""
 
-    def after(round_number: int) -> Row:
-        part = f"{run.labels_after(round_number)}/{os.path.basename(row['part'])}"
-        return next(other for other in tables.read(part) if other["id"] == row["id"])
+    def same_tile(table: str) -> Iterator[Any]:
+        return (other for other in tables.read(f"{table}/{part}") if other["id"] == row["id"])
 
     steps = [
         ("Tile", _shown(run, row)),
-        ("Activation", _heat(after(0))),
+        ("Activation", _heat(next(same_tile(run.labels_after(0))))),
         ("Pseudo label", _shown(run, row, image_of(row))),
     ]
-    for number, corrected in zip(rounds, map(after, rounds), strict=True):
+    for number in rounds:
+        corrected: CorrectionRow = next(same_tile(run.labels_after(number)))
         steps.append((f"Round {number}: {corrected['decision']}", _shown(run, row, image_of(corrected))))
     return steps
 

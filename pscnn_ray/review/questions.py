@@ -24,13 +24,16 @@ def to_teach(inventory: Inventory, min_score: float, count: int) -> list[int]:
     margin = taught.log_odds - log_odds_of(min_score)
     # One that teaching would move, and has not, may be too large to move unasked.
     doubt = np.where((margin >= 0) == taught.kept, np.exp(-np.abs(margin)), 1)
-    # By chance, so that a screen is not all of one kind. The seed keeps it the same after a reload.
+    # By chance, so that a deck of cards is not all of one kind. The seed keeps it the same after a
+    # reload.
     luck = np.random.default_rng(0).exponential(size=len(area_m2))
     is_open = inventory.given == ""
 
     def best(worth: Array, among: Array) -> list[int]:
         positions = np.flatnonzero(among)
-        if len(positions) > count:  # Sorting them all would take longer than the rest of a screen.
+        if (
+            len(positions) > count
+        ):  # Sorting them all would take longer than the rest of a deck of cards.
             positions = np.sort(positions[np.argpartition(-worth[positions], count)[:count]])
         return list(positions[np.argsort(-worth[positions], kind="stable")].tolist())
 
@@ -65,5 +68,5 @@ def progress_of(inventory: Inventory) -> Progress:
     if not (is_little or is_agreed):
         dropped, added = np.sum(unseen & ~taught.kept), np.sum(unseen & taught.kept)
         moved = f"Teaching has dropped {dropped:,} and added {added:,} that you haven't seen"
-        return Progress(False, f"{so_far} {moved}. The next screen shows the largest.")
+        return Progress(False, f"{so_far} {moved}. The next pictures show the largest.")
     return Progress(True, f"{so_far} Teaching has settled, so go on to Check.")

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 import shapely
 
@@ -36,7 +36,29 @@ from pscnn_ray.review.questions import to_teach
 from pscnn_ray.review.sampling import Sampler
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
-from pscnn_ray.store.tables import Row
+
+
+class Question(TypedDict):
+    """A candidate to answer, with the columns of `candidates.parquet`."""
+
+    id: str
+    source: str
+    geometry: bytes
+    """Its outline as WKB."""
+    area_m2: float
+    confidence: float
+    score: float
+    kept: bool
+    features: list[float]
+
+
+class SquareToCheck(TypedDict):
+    """A square of the random sample of the ground."""
+
+    id: str
+    source: str
+    geometry: bytes
+    """WKB, in the coordinates of `candidates.parquet`."""
 
 
 class Review:
@@ -78,7 +100,7 @@ class Review:
     def _other_stamps(self) -> list[str]:
         return [files.stamp(self.log.path), files.stamp(self.map.stored.options)]
 
-    def next(self, count: int = 24, purpose: Literal["teach"] = "teach") -> list[Row]:
+    def next(self, count: int = 24, purpose: Literal["teach"] = "teach") -> list[Question]:
         """The unanswered candidates that teach the most, with the columns of `candidates.parquet`."""
         if purpose != "teach":
             raise InputError(
@@ -152,7 +174,7 @@ class Review:
         self.record([correction_of(about, name, MISSED, point, source, 0)])
         return name
 
-    def squares(self) -> list[Row]:
+    def squares(self) -> list[SquareToCheck]:
         """What is left of this round of squares to check: each one's `id`, `source` and `geometry`.
 
         The geometry is WKB, in the coordinates of `candidates.parquet`. Once the round is whole, the
@@ -162,7 +184,7 @@ class Review:
         for square in self.waiting_squares():
             out_crs = square.inventory.options.out_crs if square.world == EARTH else None
             geometry = moved(square.shape, crs, out_crs).wkb
-            rows.append({"id": square.id, "source": square.source, "geometry": geometry})
+            rows.append(SquareToCheck(id=square.id, source=square.source, geometry=geometry))
         return rows
 
     def waiting_squares(self) -> list[Square]:

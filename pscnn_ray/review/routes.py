@@ -24,7 +24,7 @@ from pscnn_ray.review.worlds import World, worlds_of
 from pscnn_ray.store.output import recorded
 
 Json = dict[str, Any]
-SCREEN = 24
+CARDS_A_DECK = 24
 
 
 class Place(BaseModel):
@@ -112,7 +112,7 @@ def _add_cards(routes: flask.Blueprint, review: Review) -> None:
     @routes.get("/teach")
     def teach() -> Json:
         inventory = review.inventory
-        chosen = to_teach(inventory, review.map.min_score(inventory.options), SCREEN)
+        chosen = to_teach(inventory, review.map.min_score(inventory.options), CARDS_A_DECK)
         return {"ids": inventory.ids[chosen].tolist()}
 
     @routes.get("/answers")
@@ -120,9 +120,9 @@ def _add_cards(routes: flask.Blueprint, review: Review) -> None:
         """A page of the user's answers, from the latest on."""
         asked, latest = Listing.model_validate(request.args.to_dict()), review.inventory.latest_answers
         ids = (latest[latest.isin(asked.only.split(","))] if asked.only else latest).index[::-1]
-        page = min(asked.page, max(0, len(ids) - 1) // SCREEN)
-        shown = ids[page * SCREEN : (page + 1) * SCREEN].tolist()
-        return {"ids": shown, "page": page, "first": page * SCREEN + 1, "count": len(ids)}
+        page = min(asked.page, max(0, len(ids) - 1) // CARDS_A_DECK)
+        shown = ids[page * CARDS_A_DECK : (page + 1) * CARDS_A_DECK].tolist()
+        return {"ids": shown, "page": page, "first": page * CARDS_A_DECK + 1, "count": len(ids)}
 
     @routes.get("/cards")
     def some_cards() -> Json:

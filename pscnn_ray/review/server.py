@@ -69,7 +69,9 @@ def serve(review: Review | ChangeReview, port: int, browser: bool) -> None:
             f"--port {port}: can't be used: {error} (choose another, or leave it out)"
         ) from None
     token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
-    logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # A screen is many pictures at once.
+    logging.getLogger("waitress.queue").setLevel(
+        logging.ERROR
+    )  # A deck of cards is many pictures at once.
     server = create_server(application(review, token, port), sockets=[listener], threads=6)
     link = f"http://127.0.0.1:{port}/{token}/"
     print(f"The review is at {link}\nEach answer is stored as you give it. Ctrl-C ends it.", flush=True)

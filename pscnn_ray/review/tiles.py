@@ -12,7 +12,8 @@ from pscnn_ray.report.overview import decoded
 from pscnn_ray.review.worlds import World
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
-from pscnn_ray.store.tables import Row, window_of
+from pscnn_ray.store.rows import BlockRow
+from pscnn_ray.store.tables import window_of
 
 SIDE = 256
 MOST_READ = 4096
@@ -45,7 +46,7 @@ class Tiles:
         return canvas
 
     @cached_property
-    def _blocks(self) -> tuple[list[Row], shapely.STRtree]:
+    def _blocks(self) -> tuple[list[BlockRow], shapely.STRtree]:
         grids = {source.path: source.grid for source in self.mosaic.placed}
         rows = self.stored.read_all("blocks", "source", "window", "thumbnail")
         blocks = [block for block in rows if block["source"] in grids]

@@ -1,5 +1,6 @@
 """Where work runs: on Ray once it is started, and until then in this process, by the same functions."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
@@ -14,13 +15,14 @@ from pscnn_ray.errors import InputError, PassingError
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.runtime.launch import connected, cores, logging_to
 from pscnn_ray.runtime.machines import survey
-from pscnn_ray.runtime.pools import Make, Outcomes, through_actors
+from pscnn_ray.runtime.pools import Make, Outcomes, Work, through_actors
 from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.runtime.resources import Capacity, Machines, Request
 from pscnn_ray.runtime.tasks import spread
 from pscnn_ray.runtime.threads import through_threads
 from pscnn_ray.runtime.waiting import Waiting
-from pscnn_ray.store.tables import Row
+
+log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 FAULTS_IN_A_ROW = 3
@@ -56,6 +58,7 @@ class Cluster(ExitStack):
             with self.console.bar("Starting Ray"):
                 self.enter_context(connected(self.address))
             self.capacity, self.started = survey(self.device == "gpu", self.console.say), True
+            log.debug("Ray has or may start %s. Its own log is %s", self.capacity.kinds, self.log)
             self.will_read(())
 
     def start_if_asked(self) -> None:
@@ -114,7 +117,7 @@ class Cluster(ExitStack):
         (result,) = spread(function, [first], arguments, request, self.console.say)
         return result
 
-    def pool(self, title: str, make: Make, parts: Sequence[Row]) -> None:
+    def pool(self, title: str, make: Make, parts: Sequence[Work]) -> None:
         """Stream parts through actors that each call `make` once. A part may be given out twice.
 
         Before Ray has started, threads share one worker, until the rest proves to be worth Ray's start.
@@ -135,11 +138,13 @@ class Cluster(ExitStack):
         if faults:
             raise faults[0]
 
-    def _outcomes(self, make: Make, parts: Sequence[Row]) -> Outcomes:
+    def _outcomes(self, make: Make, parts: Sequence[Work]) -> Outcomes:
         if not self.started:
+            log.debug("Working on %d parts in this process", len(parts))
             parts = yield from through_threads(make, parts)
         if parts:
             requests = self.for_networks.pools(only_gpus=self.device == "gpu")
+            log.debug("Handing %d parts to Ray's actors: %s", len(parts), requests)
             yield from through_actors(make, parts, self.for_networks, requests, self.console.say)
 
 

@@ -1,5 +1,6 @@
 """What the user sees: a bar while a stage works, and one line when it ends."""
 
+import logging
 import sys
 import threading
 import time
@@ -7,10 +8,19 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 
 import rich.console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError, counted
+
+log = logging.getLogger(__name__)
 
 Report = Callable[[float], None]
 """Takes the share of a stage that is done."""
@@ -54,7 +64,7 @@ class Console:
     @contextmanager
     def bar(self, title: str, progress_file: str | None = None) -> Iterator[Bar]:
         """Call it with the share that is done, or have a worker `report_to` the file."""
-        bar, finished = Bar(), threading.Event()
+        bar, finished, started = Bar(), threading.Event(), time.monotonic()
         with ExitStack() as stack:
             show = self._drawing(title, stack) if self.terminal.is_terminal else self._logging(title)
 
@@ -70,9 +80,17 @@ class Console:
             stack.callback(ticking.join, 2 * TICK_S)
             stack.callback(finished.set)
             yield bar
+        log.debug("%s took %.1f s", title, time.monotonic() - started)
 
     def _drawing(self, title: str, stack: ExitStack) -> Callable[[float | None], None]:
-        columns = TextColumn(title), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+        columns = (
+            TextColumn(title),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            TextColumn("left:"),
+            TimeRemainingColumn(),
+        )
         bars = Progress(
             *columns, console=self.terminal, transient=True, redirect_stdout=False, redirect_stderr=False
         )
@@ -80,15 +98,29 @@ class Console:
         return lambda share: None if share is None else bars.update(task, total=1, completed=share)
 
     def _logging(self, title: str) -> Callable[[float | None], None]:
-        due = time.monotonic() + FIRST_LINE_S
+        started = time.monotonic()
+        due = started + FIRST_LINE_S
 
         def show(share: float | None) -> None:
             nonlocal due
             if time.monotonic() >= due:
                 due = time.monotonic() + LATER_LINES_S
-                self.say(f"{title} ..." if share is None else f"{title}: {share:.0%}")
+                self.say(progress_line(title, share, time.monotonic() - started))
 
         return show
+
+
+def progress_line(title: str, share: float | None, spent_s: float) -> str:
+    """Say how far a stage is and how long is left at its pace so far, or else how long it has taken."""
+    if not share:
+        return f"{title}: {_duration(spent_s)} so far"
+    return f"{title}: {share:.0%}, about {_duration(spent_s * (1 - share) / share)} left"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
 def report_to(progress_file: str) -> Report:

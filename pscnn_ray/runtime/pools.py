@@ -4,9 +4,9 @@ import queue
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing, suppress
-from typing import Any, cast
+from typing import Any, TypedDict, cast
 
 import pyarrow as pa
 
@@ -14,9 +14,11 @@ from pscnn_ray.errors import InputError, PassingError, explained
 from pscnn_ray.runtime.resources import CPU_MACHINE, Capacity, Request
 from pscnn_ray.runtime.tasks import RETRIES, Setup
 from pscnn_ray.runtime.waiting import POLL_S, Waiting
-from pscnn_ray.store.tables import Row
 
-Make = Callable[[Request], Callable[[Row], object]]
+# One part of a job. Its columns are the caller's own, and must be such as Arrow can hold.
+Work = Mapping[str, Any]
+# It is called once in each worker, and returns what does one part.
+Make = Callable[[Request], Callable[[Any], object]]
 Fault = InputError | PassingError
 Outcomes = Generator[Fault | None, None, None]
 """One for each part."""
@@ -27,7 +29,7 @@ MOST_DECLINED = 16
 """In a row, for each actor. Then none of them can start."""
 
 
-def attempt(work: Callable[[Row], object], part: Row) -> Fault | None:
+def attempt(work: Callable[[Work], object], part: Work) -> Fault | None:
     try:
         work(part)
     except Exception as error:
@@ -35,6 +37,14 @@ def attempt(work: Callable[[Row], object], part: Row) -> Fault | None:
             raise
         return fault
     return None
+
+
+class _Outcome(TypedDict):
+    """What became of the part at a `place`."""
+
+    place: int
+    outcome: str
+    error: str
 
 
 class _Claims:
@@ -57,16 +67,16 @@ class _Actor:
 
     def __init__(self, make: Make, setup: Setup, claims: Any) -> None:
         self.make, self.setup, self.claims = make, setup, claims
-        self.work: Callable[[Row], object] | None = None
+        self.work: Callable[[Work], object] | None = None
 
-    def __call__(self, parts: pa.Table) -> Row:
+    def __call__(self, parts: pa.Table) -> dict[str, Sequence[object]]:
         places = parts["place"].to_pylist()
         outcomes, errors = zip(
             *map(self._do, places, parts.drop_columns("place").to_pylist()), strict=True
         )
         return {"place": places, "outcome": list(outcomes), "error": list(errors)}
 
-    def _do(self, place: int, part: Row) -> tuple[str, str]:
+    def _do(self, place: int, part: Work) -> tuple[str, str]:
         import ray
 
         if self.work is None:
@@ -95,7 +105,7 @@ class _Actor:
 
 def through_actors(
     make: Make,
-    parts: Sequence[Row],
+    parts: Sequence[Work],
     capacity: Capacity,
     requests: Sequence[Request],
     say: Callable[[str], None],
@@ -120,8 +130,8 @@ def through_actors(
 
 
 def _one_round(
-    make: Make, parts: dict[int, Row], capacity: Capacity, requests: Sequence[Request], waiting: Waiting
-) -> Generator[Row, None, None]:
+    make: Make, parts: dict[int, Work], capacity: Capacity, requests: Sequence[Request], waiting: Waiting
+) -> Generator[_Outcome, None, None]:
     import ray
 
     # On the driver's machine, as a worker's may be taken away.
@@ -129,12 +139,12 @@ def _one_round(
         ray.get_runtime_context().get_node_id(), False
     )
     claims = ray.remote(num_cpus=0, scheduling_strategy=here)(_Claims).remote()
-    rows = [part | {"place": place} for place, part in parts.items()]
+    rows = [{**part, "place": place} for place, part in parts.items()]
     datasets = [
         _dataset(make, rows[:: 1 - 2 * n], capacity, request, claims)
         for n, request in enumerate(requests)
     ]
-    arrived: queue.SimpleQueue[Row | Exception | None] = queue.SimpleQueue()
+    arrived: queue.SimpleQueue[_Outcome | Exception | None] = queue.SimpleQueue()
 
     def stream(dataset: Any) -> None:
         try:
@@ -173,7 +183,7 @@ def _one_round(
                 thread.join(0.1)
 
 
-def _dataset(make: Make, rows: Sequence[Row], capacity: Capacity, request: Request, claims: Any) -> Any:
+def _dataset(make: Make, rows: Sequence[Work], capacity: Capacity, request: Request, claims: Any) -> Any:
     import ray.data
 
     dataset = ray.data.from_arrow(pa.Table.from_pylist(rows), override_num_blocks=len(rows))

@@ -7,10 +7,9 @@ from collections.abc import Generator, Iterator, Sequence
 from functools import partial
 
 from pscnn_ray.runtime.launch import cores
-from pscnn_ray.runtime.pools import Fault, Make, attempt
+from pscnn_ray.runtime.pools import Fault, Make, Work, attempt
 from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.runtime.resources import Request
-from pscnn_ray.store.tables import Row
 
 # Ray brings GPUs and processes of their own, but takes up to 20 seconds to start. With less work
 # left than this, that would show.
@@ -32,13 +31,13 @@ def ray_can_gain() -> bool:
     )
 
 
-def through_threads(make: Make, parts: Sequence[Row]) -> Generator[Fault | None, None, Sequence[Row]]:
+def through_threads(make: Make, parts: Sequence[Work]) -> Generator[Fault | None, None, Sequence[Work]]:
     """Yields each part's outcome, and returns the parts that it leaves to Ray."""
     threads = min(cores(), len(parts))
     work = make(Request(1, 0, 0, cores() // threads))
     started, given = time.perf_counter(), 0
 
-    def while_it_is_short() -> Iterator[Row]:
+    def while_it_is_short() -> Iterator[Work]:
         nonlocal given
         for part in parts:
             spent = time.perf_counter() - started

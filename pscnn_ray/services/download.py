@@ -21,7 +21,7 @@ from pscnn_ray.imagery.boundary import windows_within
 from pscnn_ray.imagery.gdal import environment
 from pscnn_ray.imagery.grid import Grid
 from pscnn_ray.imagery.source import Source
-from pscnn_ray.imagery.windows import area, partition, within
+from pscnn_ray.imagery.windows import area, partition, region_in
 from pscnn_ray.services.client import Client
 from pscnn_ray.services.tiling import Tiling
 from pscnn_ray.store.versions import read_versioned, write_versioned
@@ -78,7 +78,7 @@ def download(
                 if answer.pixels is None:
                     failed, cause = failed + (not answer.is_missing), answer.cause
                 else:
-                    pixels[:, *within(tile, sheet)] = _colours(answer.pixels, tiling.size)
+                    pixels[:, *region_in(tile, sheet)] = _colours(answer.pixels, tiling.size)
             _write_sheet(f"{paths[sheet]}.tif", grid, sheet, pixels)
             receipts[sheet] = {"grid": layout, "failed": failed, "has_imagery": bool(pixels.any())}
             write_versioned(f"{paths[sheet]}.json", receipts[sheet])

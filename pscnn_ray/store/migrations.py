@@ -28,7 +28,7 @@ from pscnn_ray.imagery.raster import read_as_shown
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.imagery.tiles import Tile
-from pscnn_ray.imagery.windows import area, grown, within
+from pscnn_ray.imagery.windows import area, grown, region_in
 from pscnn_ray.store import tables
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.stages import PART, Stage, Stages, matching
@@ -271,7 +271,7 @@ def probabilities_as_stored(stored: bytes, block: Tile) -> Array:
     (source, window), values = block, np.frombuffer(stored, np.uint8)
     with_margin = partial(grown, window, width=source.grid.width, height=source.grid.height)
     outer = with_margin(bisect_left(range(len(values)), len(values), key=lambda n: area(with_margin(n))))
-    return values.reshape(outer.height, outer.width)[within(window, outer)]
+    return values.reshape(outer.height, outer.width)[region_in(window, outer)]
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@
 """
 
 import json
+import logging
 import os
 import shlex
 import shutil
@@ -18,6 +19,8 @@ from pscnn_ray.store.lock import locked
 from pscnn_ray.store.migrations import FormerRecipe, read_ledger, recorded_as_it_is
 from pscnn_ray.store.stages import Recipe, Stage, Stages, matching
 from pscnn_ray.store.versions import write_versioned
+
+log = logging.getLogger(__name__)
 
 KNOWN_BY_STAMP = ("labels", "imagery")
 """Parts of a recipe that know images by path, size and time."""
@@ -136,6 +139,7 @@ class Output:
     @contextmanager
     def making(self, name: str) -> Iterator[None]:
         """Start or resume a stage. It is done if the body ends without an error."""
+        log.debug("Making the stage %s in %s", name, self.folder)
         stage, names = self.plan[name], list(self.plan)
         outdated = [n for n in names[names.index(name) + 1 :] if self.plan[n].is_made_from(stage)]
         finished = [n for n, record in self.records.items() if record.written is not None]
@@ -217,6 +221,8 @@ class Output:
             ):
                 other = self.plan[name].recipe if command == self.command and name in self.plan else None
                 raise InputError(f"{self.folder}: {_difference(command, record.recipe, other)}")
+        current = [name for name in self.records if name not in stale and self.done(name)]
+        log.debug("In %s, up to date: %s; out of date: %s", self.folder, current, stale)
         if upgrade:
             upgrade()
             self._save()
@@ -266,6 +272,8 @@ class Output:
             self.say(f"Moved {counted(len(names), 'file')} that you may have edited to {folder}")
 
     def _remove(self, names: list[str]) -> None:
+        if names:
+            log.debug("Removing %s from %s", counted(len(names), "file"), self.folder)
         files.remove([f"{self.folder}/{name}" for name in names])
         for parent in () if files.is_remote(self.folder) else set(map(os.path.dirname, names)) - {""}:
             with suppress(OSError):  # It goes only if it is empty.

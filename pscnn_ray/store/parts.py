@@ -1,8 +1,8 @@
 """`DIR/parts`: what the stages of a map hand to each other, and make it again from."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,6 @@ from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.store import tables
-from pscnn_ray.store.tables import Row
 
 _SCHEMAS = {
     # What the U-Net said of each block that could be read.
@@ -96,13 +95,13 @@ class Parts:
     def path(self, table: str, part: int) -> str:
         return f"{self.out}/parts/{table}/{tables.part_name(part)}"
 
-    def write(self, table: str, part: int, rows: Sequence[Row]) -> None:
+    def write(self, table: str, part: int, rows: Sequence[Mapping[str, object]]) -> None:
         tables.write(self.path(table, part), rows, _SCHEMAS[table])
 
-    def read(self, table: str, part: int, *columns: str) -> Iterator[Row]:
+    def read(self, table: str, part: int, *columns: str) -> Iterator[Any]:
         return tables.read(self.path(table, part), columns)
 
-    def read_all(self, table: str, *columns: str) -> Iterator[Row]:
+    def read_all(self, table: str, *columns: str) -> Iterator[Any]:
         for path in self.paths(table):
             yield from tables.read(path, columns)
 

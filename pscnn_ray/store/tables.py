@@ -1,7 +1,7 @@
 """Parquet tables. Images are plain bytes beside their height and width, so any reader opens them."""
 
 import fnmatch
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
+from pscnn_ray.store.rows import LabelledRow, Located, TileRow, WindowCell
 from pscnn_ray.store.stages import PART
 from pscnn_ray.store.versions import FORMAT_VERSION
 
-Row = dict[str, Any]
 # Most cells are images or outlines, which a dictionary and statistics would only copy several times.
 _PLAIN_ZSTD = {
     "compression": "zstd",
@@ -70,28 +70,30 @@ CORRECTIONS = schema(
 )
 
 
-def window_cell(window: Window) -> Row:
-    return dict(zip(WINDOW.names, window.flatten(), strict=True))
+def window_cell(window: Window) -> WindowCell:
+    column, row, width, height = window.flatten()
+    return WindowCell(column=column, row=row, width=width, height=height)
 
 
-def window_of(row: Row) -> Window:
-    return Window(*(row["window"][name] for name in WINDOW.names))
+def window_of(row: Located) -> Window:
+    cell = row["window"]
+    return Window(cell["column"], cell["row"], cell["width"], cell["height"])
 
 
-def tile_row(tile: Tile, **columns: Any) -> Row:
+def tile_row(tile: Tile, **columns: Any) -> Any:
     where = {"source": tile.source.path, "window": window_cell(tile.window)}
     return {"id": tile.id, **where, "reader": tile.source.to_json(), **columns}
 
 
-def tile_of(row: Row) -> Tile:
+def tile_of(row: TileRow) -> Tile:
     return Tile(Source.from_json(row["reader"]), window_of(row))
 
 
-def is_for_training(labelled: Row) -> bool:
+def is_for_training(labelled: LabelledRow) -> bool:
     return not labelled["held_out"] and not labelled.get("unused")
 
 
-def image_of(row: Row, column: str = "mask") -> Array:
+def image_of(row: Mapping[str, Any], column: str = "mask") -> Array:
     return np.frombuffer(row[column], np.uint8).reshape(row["height"], row["width"])
 
 
@@ -103,12 +105,12 @@ def parts(folder: str) -> list[str]:
     return fnmatch.filter(files.listing(folder), f"*/{PART}.parquet")
 
 
-def write(path: str, rows: Sequence[Row], layout: pa.Schema) -> None:
+def write(path: str, rows: Sequence[Mapping[str, object]], layout: pa.Schema) -> None:
     with files.writing(path) as draft:
         pq.write_table(pa.Table.from_pylist(rows, layout), draft, **_PLAIN_ZSTD)
 
 
-def read(path: str, columns: Sequence[str] | None = None, skip: Sequence[str] = ()) -> Iterator[Row]:
+def read(path: str, columns: Sequence[str] | None = None, skip: Sequence[str] = ()) -> Iterator[Any]:
     """Rows, decompressed a few at a time."""
     with pq.ParquetFile(pa.BufferReader(files.read(path))) as table:
         columns = columns or [name for name in table.schema_arrow.names if name not in skip]

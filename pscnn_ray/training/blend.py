@@ -18,6 +18,7 @@ from pscnn_ray.arrays import Array, sigmoid
 from pscnn_ray.imagery.boundary import coverage
 from pscnn_ray.networks.devices import Batched
 from pscnn_ray.store import tables
+from pscnn_ray.store.rows import LabelledRow
 from pscnn_ray.store.run import LABELLED_TILES, Run
 from pscnn_ray.training.check import ENOUGH
 
@@ -51,7 +52,7 @@ def choose_own_share(run: Run, unet: nn.Module, start: dict[str, Tensor]) -> flo
     return OWN_SHARES[first_as_good_as_best(np.concatenate(errors, axis=1))]
 
 
-def _error(run: Run, row: tables.Row, probabilities: Array) -> float:
+def _error(run: Run, row: LabelledRow, probabilities: Array) -> float:
     """From 0 to 1. A drawn tile counts one less Dice's coefficient, and others their likeliest pixel."""
     if not row.get("outline"):
         return float((probabilities.max() - row["label"]) ** 2)

@@ -10,6 +10,7 @@ from pscnn_ray.mapping.model import Model, load_model, load_networks
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.store import tables
 from pscnn_ray.store.model import UNET
+from pscnn_ray.store.rows import LabelledRow
 from pscnn_ray.store.run import Findings, Run
 
 RUNAWAY_AREA = 1.5
@@ -63,7 +64,7 @@ def _is_clearly_worse(labels: Sequence[bool], own: Sequence[bool], other: Sequen
     return bool(outcomes) and binomtest(sum(outcomes), len(outcomes), alternative="less").pvalue < 0.05
 
 
-def _has_arrays(rows: Sequence[tables.Row], run: Run, model: Model) -> list[bool]:
+def _has_arrays(rows: Sequence[LabelledRow], run: Run, model: Model) -> list[bool]:
     networks = load_networks(model, "auto", gpu=False, threads=1)
     tiles = run.tiling.read([tables.tile_of(row) for row in rows])
     return [

@@ -16,7 +16,7 @@ from pscnn_ray.arrays import Array, to_bytes
 from pscnn_ray.config import LAYERS
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.method.activation import activation_maps
-from pscnn_ray.method.pseudo_labels import share_within
+from pscnn_ray.method.pseudo_labels import share_inside
 from pscnn_ray.networks.classifier import Classifier
 from pscnn_ray.networks.devices import Batched, to_pixels
 from pscnn_ray.networks.patch_classifier import tile_logits
@@ -66,7 +66,7 @@ def train_classifier(run: Run, rank: Rank, report: Report) -> Findings:
             total += learner.step(to_pixels(tiles, rank.device), loss)
         losses.append(total / steps)
         if settings.keep == "agreeing" and rank.leads:
-            share = share_within(*_gradcams(run, classifier, judged, LAYERS[settings.backbone][3:]))
+            share = share_inside(*_gradcams(run, classifier, judged, LAYERS[settings.backbone][3:]))
             if share >= best.get("agreement", 0):
                 best = {
                     "agreement": share,

@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from more_itertools import chunked
@@ -20,8 +20,9 @@ from pscnn_ray.runtime.prefetch import ahead
 from pscnn_ray.runtime.resources import Request
 from pscnn_ray.runtime.tasks import spread
 from pscnn_ray.store import tables
+from pscnn_ray.store.rows import CorrectionRow, PseudoLabelRow
 from pscnn_ray.store.run import Run
-from pscnn_ray.store.tables import Row, image_of
+from pscnn_ray.store.tables import image_of
 
 TILES_AT_ONCE = 512
 
@@ -49,7 +50,7 @@ def on_a_gpu(network: nn.Module) -> bool:
     return next(network.parameters()).is_cuda
 
 
-def _rows_of(folder: str, name: str) -> Iterator[list[Row]]:
+def _rows_of(folder: str, name: str) -> Iterator[list[Any]]:
     return chunked(tables.read(f"{folder}/{name}"), TILES_AT_ONCE)
 
 
@@ -79,8 +80,9 @@ def _judge_part(
     rows = list(_corrected(name, run, predictions, round_number))
     tables.write(f"{_folder(run, round_number)}/{name}", rows, tables.CORRECTIONS)
     counts = Counter(row["decision"] for row in rows)
-    for area in ("label_area", "initial_area", "predicted_area"):
-        counts[area] = sum(row[area] for row in rows)
+    counts["label_area"] = sum(row["label_area"] for row in rows)
+    counts["initial_area"] = sum(row["initial_area"] for row in rows)
+    counts["predicted_area"] = sum(row["predicted_area"] for row in rows)
     # A first label is no growth of an earlier one.
     counts["initial_area"] += sum(row["label_area"] for row in rows if not row["initial_area"])
     return counts
@@ -96,7 +98,7 @@ def _area(label: Array) -> int:
 
 def _corrected(
     name: str, run: Run, predictions: Iterable[tuple[Array, Array]], round_number: int
-) -> Iterator[Row]:
+) -> Iterator[CorrectionRow]:
     by_paper = run.config.correction.rule == "paper"
     # The paper compares with the round before; we hold the area of the first.
     compared = round_number - 1 if by_paper else 1 if round_number > 1 else -1
@@ -133,11 +135,11 @@ Outcome = tuple[Decision, Array, int, int | None]
 
 
 class Prediction(NamedTuple):
-    row: Row
+    row: PseudoLabelRow
     """The tile's row of the first pseudo labels."""
     pixels: Array
     probability: Array
-    before: Row | None
+    before: CorrectionRow | None
     """Its row in the round that this one compares with."""
 
 
@@ -173,7 +175,7 @@ def _with_the_teachers(prediction: Prediction) -> Array:
 
 
 def _by_power(run: Run, prediction: Prediction) -> Outcome:
-    expected = expected_pixels(prediction.row["kwp"], run.config.resolution_m)
+    expected = expected_pixels(prediction.row["kwp"] or 0, run.config.resolution_m)
     trusted = TRUSTED_BY_TWO if prediction.row.get("taught") else None
     label = label_by_area(_with_the_teachers(prediction), expected, trusted)
     decision = Decision.ACCEPT if _area(label) else Decision.WITHDRAW

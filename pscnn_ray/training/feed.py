@@ -16,7 +16,7 @@ from pscnn_ray.method.augmentation import augmented
 from pscnn_ray.method.collage import Example, plain_crop
 from pscnn_ray.method.views import jitter, random_views
 from pscnn_ray.store import tables
-from pscnn_ray.store.tables import Row
+from pscnn_ray.store.rows import LabelledRow, TileRow, TrainingRow
 from pscnn_ray.training.rows import stream
 
 CACHE_BYTES = 2**31
@@ -29,7 +29,7 @@ class Pixels:
         self.tiling = tiling
         self.cache: OrderedDict[str, Array] = OrderedDict()
 
-    def __call__(self, rows: Sequence[Row]) -> Array:
+    def __call__(self, rows: Sequence[TileRow]) -> Array:
         new = [row for row in rows if row["id"] not in self.cache]
         for row, pixels in zip(new, self.tiling.read([tables.tile_of(row) for row in new]), strict=True):
             self.cache[row["id"]] = pixels.copy()
@@ -52,7 +52,7 @@ def balanced_batches(
 ) -> Iterator[tuple[Array, Array]]:
     """The user's tiles and their labels, half of each kind however one-sided those are."""
 
-    def of_kind(label: bool) -> Iterator[Row]:
+    def of_kind(label: bool) -> Iterator[LabelledRow]:
         return stream(
             [table], rng, rank, ranks, lambda row: row["label"] == label and tables.is_for_training(row)
         )
@@ -65,14 +65,14 @@ def balanced_batches(
 
 
 class Batch(NamedTuple):
-    rows: Sequence[Row]
+    rows: Sequence[TrainingRow]
     tiles: Array
     labels: Array
 
 
 def labelled_batches(
-    positives: Iterator[Row],
-    negatives: Iterator[Row],
+    positives: Iterator[TrainingRow],
+    negatives: Iterator[TrainingRow],
     sizes: tuple[int, int],
     pixels: Pixels,
     side: int,
@@ -99,7 +99,7 @@ def labelled_batches(
         yield Batch(rows, tiles, labels)
 
 
-def _label_of(row: Row, side: int) -> Array:
+def _label_of(row: TrainingRow, side: int) -> Array:
     """For a tile that is read at `side` pixels, which may be coarser than its stored label."""
     if "mask" not in row:
         return np.zeros((side, side), np.uint8)

@@ -17,8 +17,8 @@ from pscnn_ray.method.power_hint import expected_pixels, label_by_area
 from pscnn_ray.method.pseudo_labels import SURE, fuse, pseudo_label, taught_label
 from pscnn_ray.method.views import over_views
 from pscnn_ray.store import tables
+from pscnn_ray.store.rows import LabelImages, LabelledRow
 from pscnn_ray.store.run import LABELLED_TILES, Run
-from pscnn_ray.store.tables import Row
 from pscnn_ray.training.start import Teacher
 
 # With this many drawn tiles, the U-Net outlines a registered system better than an activation map.
@@ -30,7 +30,7 @@ class Positive(NamedTuple):
     pixels: Array
     patches: Array | None
     """The patch classifier's probabilities, if it has seen the tile."""
-    marked: Row | None
+    marked: LabelledRow | None
     """What the user said of the tile. A mined one has nothing."""
 
 
@@ -47,12 +47,12 @@ class Labeller:
             return np.ones(len(tiles), bool)
         return np.asarray(self.teacher.predict(tiles).max((1, 2)) < SURE)
 
-    def label(self, positives: Sequence[Positive]) -> list[Row | None]:
+    def label(self, positives: Sequence[Positive]) -> list[LabelImages | None]:
         """For each, its columns of the table of pseudo labels, or `None` if it gets no label."""
-        labels: dict[int, Row | None] = {
-            n: self._drawn(positive.tile, positive.marked["outline"])
+        labels: dict[int, LabelImages | None] = {
+            n: self._drawn(positive.tile, outline)
             for n, positive in enumerate(positives)
-            if positive.marked and positive.marked.get("outline")
+            if positive.marked and (outline := positive.marked.get("outline"))
         }
         left = [n for n in range(len(positives)) if n not in labels]
         if self.teacher:
@@ -80,12 +80,12 @@ class Labeller:
         """Whether a registered system may stay out of the loss until a correction finds it."""
         return self.has_enough_drawn and bool(_kwp(positive))
 
-    def _drawn(self, tile: Tile, outline: bytes) -> Row | None:
+    def _drawn(self, tile: Tile, outline: bytes) -> LabelImages | None:
         shares = self.run.tiling.fit(coverage(shapely.from_wkb(outline), tile.window), tile.source)
         mask = (shares > 127).view(np.uint8)
         return _columns(shares, shares, mask, drawn=True) if mask.any() else None
 
-    def _taught(self, positive: Positive, probability: Array, trusted: float) -> Row | None:
+    def _taught(self, positive: Positive, probability: Array, trusted: float) -> LabelImages | None:
         if kwp := _kwp(positive):
             mask = label_by_area(
                 probability, expected_pixels(kwp, self.run.config.resolution_m), trusted
@@ -99,7 +99,7 @@ class Labeller:
             support = np.maximum(support, resize(positive.patches, *mask.shape))
         return _columns(to_bytes(probability), to_bytes(support), mask, kwp=kwp, taught=True)
 
-    def _activated(self, positive: Positive, activation: Array) -> Row | None:
+    def _activated(self, positive: Positive, activation: Array) -> LabelImages | None:
         support = activation
         if positive.patches is not None:
             support = resize(positive.patches, *activation.shape)
@@ -121,13 +121,14 @@ def _columns(
     drawn: bool = False,
     taught: bool = False,
     kwp: float | None = None,
-) -> Row:
-    images = {"activation": activation.tobytes(), "support": support.tobytes(), "mask": mask.tobytes()}
+) -> LabelImages:
     return {
         "height": len(mask),
         "width": mask.shape[1],
         "drawn": drawn,
         "taught": taught,
         "kwp": kwp,
-        **images,
+        "activation": activation.tobytes(),
+        "support": support.tobytes(),
+        "mask": mask.tobytes(),
     }

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pscnn_ray.store.tables import Row
+from pscnn_ray.store.rows import TrainingRow
 
 FOOLED_ABOVE = 0.3
 REMEMBERED = 1200
@@ -13,15 +13,15 @@ LARGEST_SHARE, ENOUGH = 0.4, 300
 
 
 class LookAlikes:
-    def __init__(self, rows: Sequence[Row] = ()) -> None:
+    def __init__(self, rows: Sequence[TrainingRow] = ()) -> None:
         self._by_id = {row["id"]: row for row in rows}
 
     @property
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[TrainingRow]:
         """The most recent last."""
         return list(self._by_id.values())
 
-    def note(self, rows: Sequence[Row], peaks: Sequence[float]) -> None:
+    def note(self, rows: Sequence[TrainingRow], peaks: Sequence[float]) -> None:
         """`peaks` are the highest probability that the network gave in each row's tile."""
         for row, peak in zip(rows, peaks, strict=True):
             if "mask" not in row and peak > FOOLED_ABOVE:
@@ -30,7 +30,9 @@ class LookAlikes:
         while len(self._by_id) > REMEMBERED:
             del self._by_id[next(iter(self._by_id))]
 
-    def mixed_into(self, negatives: Iterator[Row], rng: np.random.Generator) -> Iterator[Row]:
+    def mixed_into(
+        self, negatives: Iterator[TrainingRow], rng: np.random.Generator
+    ) -> Iterator[TrainingRow]:
         """With those that are known now, so that an epoch's order doesn't depend on its own steps."""
         known = self.rows
         share = LARGEST_SHARE * min(1, len(known) / ENOUGH)

@@ -14,8 +14,8 @@ from pscnn_ray.imagery.tiles import Tile, in_parts
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.store import tables
+from pscnn_ray.store.rows import LabelledRow, MiningPart
 from pscnn_ray.store.run import LABELLED_TILES, LABELS_A_PART, Findings, Run
-from pscnn_ray.store.tables import Row
 from pscnn_ray.store.versions import read_versioned
 from pscnn_ray.training.miner import Miner, receipt_of
 
@@ -24,7 +24,9 @@ PART_TILES = (512, 4096)
 TARGET_PARTS = 64
 
 
-def plan(run: Run, labelled: Sequence[Row], unlabelled: Survey, empty: Survey) -> list[Row]:
+def plan(
+    run: Run, labelled: Sequence[LabelledRow], unlabelled: Survey, empty: Survey
+) -> list[MiningPart]:
     def blocks(survey: Survey) -> Iterator[tuple[Tile, int]]:
         every = (
             (b, run.tiling.count(b))
@@ -35,16 +37,14 @@ def plan(run: Run, labelled: Sequence[Row], unlabelled: Survey, empty: Survey) -
         return _drawn(list(every), most, run.config.seed) if most and survey is unlabelled else every
 
     budget = int(np.clip(sum(count for _, count in blocks(unlabelled)) // TARGET_PARTS, *PART_TILES))
-    parts: list[Row] = [{"labelled": rows} for rows in chunked(labelled, LABELS_A_PART)]
+    parts: list[MiningPart] = []
+    for rows in chunked(labelled, LABELS_A_PART):
+        parts.append(MiningPart(number=len(parts), labelled=rows, blocks=[], empty=False))
     for survey in (unlabelled, empty):
-        groups = in_parts(blocks(survey), budget)
-        parts += [
-            {"blocks": list(map(tables.tile_row, group)), "empty": survey is empty} for group in groups
-        ]
-    return [
-        {"number": n, "labelled": [], "blocks": [], "empty": False} | part
-        for n, part in enumerate(parts)
-    ]
+        for group in in_parts(blocks(survey), budget):
+            own = list(map(tables.tile_row, group))
+            parts.append(MiningPart(number=len(parts), labelled=[], blocks=own, empty=survey is empty))
+    return parts
 
 
 def _drawn(blocks: list[tuple[Tile, int]], most: int, seed: int) -> Iterator[tuple[Tile, int]]:

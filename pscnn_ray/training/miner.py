@@ -24,8 +24,8 @@ from pscnn_ray.runtime.prefetch import ahead, read_ahead
 from pscnn_ray.runtime.resources import Request
 from pscnn_ray.store import tables
 from pscnn_ray.store.networks import load_classifier, load_patch_classifier
+from pscnn_ray.store.rows import LabelledRow, MiningPart, TileRow
 from pscnn_ray.store.run import LABELLED_TILES, Run
-from pscnn_ray.store.tables import Row
 from pscnn_ray.store.versions import write_versioned
 from pscnn_ray.training.labeller import Labeller, Positive
 from pscnn_ray.training.start import load_teacher
@@ -37,7 +37,7 @@ _TABLES = {"pseudo_labels": tables.PSEUDO_LABELS, "negatives": tables.NEGATIVES}
 class Batch(NamedTuple):
     tiles: list[Tile]
     pixels: Array
-    labelled: Sequence[Row] = ()
+    labelled: Sequence[LabelledRow] = ()
     empty: bool = False
     """The user says that this ground has no panels."""
 
@@ -69,13 +69,13 @@ class Miner:
         activate = Batched.checked(maps, device, checks["precisions"], checks["agreement"])
         self.labeller = Labeller(run, activate, load_teacher(run, device))
 
-    def __call__(self, part: Row) -> None:
+    def __call__(self, part: MiningPart) -> None:
         started = time.perf_counter()
         self.rng = np.random.default_rng([self.run.config.seed, part["number"]])
         self.counts: dict[str, float] = defaultdict(int)
         self.scores: dict[str, float] = {}
         self.rejected: dict[str, str] = {}
-        self.rows: dict[str, list[Row]] = {table: [] for table in _TABLES}
+        self.rows: dict[str, list[TileRow]] = {table: [] for table in _TABLES}
         for batch in ahead(self._batches(part)):
             self._sort(batch)
 
@@ -88,7 +88,7 @@ class Miner:
         receipt = {"counts": self.counts, "scores": self.scores, "rejected": self.rejected}
         write_versioned(receipt_of(self.run, part), receipt)  # Last: it says that the part is whole.
 
-    def _batches(self, part: Row) -> Iterator[Batch]:
+    def _batches(self, part: MiningPart) -> Iterator[Batch]:
         for rows in chunked(part["labelled"], BATCH_TILES):
             tiles = [tables.tile_of(row) for row in rows]
             yield Batch(tiles, self.run.tiling.read(tiles), rows)
@@ -182,5 +182,5 @@ class Miner:
         return alone, sigmoid(logits), asked, patches
 
 
-def receipt_of(run: Run, part: Row) -> str:
+def receipt_of(run: Run, part: MiningPart) -> str:
     return run / f"mining/part-{part['number']:06d}.json"

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from itertools import chain, count, islice, takewhile
+from typing import Any
 
 import numpy as np
 from more_itertools import chunked
@@ -13,8 +14,8 @@ from pscnn_ray.arrays import IGNORED
 from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.store import tables
 from pscnn_ray.store.model import UNET
+from pscnn_ray.store.rows import TrainingRow
 from pscnn_ray.store.run import LABELLED_TILES, LABELS_A_PART, Run
-from pscnn_ray.store.tables import Row
 
 SHUFFLED_PARTS = 16
 """A part is one neighbourhood, so this many are shuffled together."""
@@ -27,13 +28,13 @@ def stream(
     rng: np.random.Generator,
     rank: int = 0,
     ranks: int = 1,
-    keep: Callable[[Row], bool] = lambda row: True,
-) -> Iterator[Row]:
+    keep: Callable[[Any], bool] = lambda row: True,
+) -> Iterator[Any]:
     """One rank's rows without end: shuffled or, if they have a `weight`, drawn by it."""
     by_file = len(parts) >= 8 * ranks
     mine = parts[rank::ranks] if by_file else parts
 
-    def own_rows(index: int) -> Iterator[Row]:
+    def own_rows(index: int) -> Iterator[Any]:
         rows = filter(keep, tables.read(mine[index], skip=("activation", "support")))
         return rows if by_file else islice(rows, (rank + index) % ranks, None, ranks)
 
@@ -55,13 +56,13 @@ def stream(
 
 def rows_of(
     run: Run, labels_after: int, rng: np.random.Generator, rank: int = 0, ranks: int = 1
-) -> tuple[Iterator[Row], Iterator[Row]]:
+) -> tuple[Iterator[TrainingRow], Iterator[TrainingRow]]:
     """The positives with the labels that a round left, and the negatives."""
     marked = list(tables.read(run / LABELLED_TILES, skip=("reader",)))
     first_mined, found = tables.part_name(math.ceil(len(marked) / LABELS_A_PART)), run.findings("mining")
     marked_none = sum(tables.is_for_training(row) and not row["label"] for row in marked)
 
-    def mixed(folder: str, users: int, total: int) -> Iterator[Row]:
+    def mixed(folder: str, users: int, total: int) -> Iterator[TrainingRow]:
         """An epoch sees few of a city's tiles, so the user's are drawn apart from the mined ones."""
         parts = tables.parts(folder)
         split = sum(os.path.basename(part) < first_mined for part in parts)
@@ -73,7 +74,7 @@ def rows_of(
         share = max(USERS_SHARE, Fraction(users, total))
         # Either stream is empty if correction has withdrawn all its labels.
         turns = ((own, mined) if (n * share) % 1 < share else (mined, own) for n in count())
-        return takewhile(bool, (next(chain(*turn), {}) for turn in turns))
+        return chain.from_iterable(takewhile(bool, (list(islice(chain(*turn), 1)) for turn in turns)))
 
     return (
         mixed(run.labels_after(labels_after), found["labelled"], found["labelled"] + found["mined"]),
@@ -81,7 +82,7 @@ def rows_of(
     )
 
 
-def _teaches(row: Row) -> bool:
+def _teaches(row: TrainingRow) -> bool:
     """Whether any of a tile's pixels count in the loss."""
     return "mask" not in row or bool((tables.image_of(row) != IGNORED).any())
 

@@ -7,6 +7,7 @@ from pscnn_ray import Config, InputError, __version__
 from pscnn_ray.commands.settings import parse_setting, read_settings
 from pscnn_ray.config import PRESETS
 from pscnn_ray.runtime import console
+from pscnn_ray.runtime.console import progress_line
 from tests.support import pscnn, save, scene, wait_for
 
 HEAVY = """
@@ -114,10 +115,10 @@ def test_a_bar_never_goes_back_and_a_log_hears_of_a_stage_that_reports_nothing(c
 
     def heard(line):
         said.extend(capsys.readouterr().out.splitlines())
-        return line in said
+        return any(other.startswith(line) for other in said)
 
     with console.Console().bar("Working") as update:
-        wait_for(lambda: heard("Working ..."))
+        wait_for(lambda: heard("Working: 0 s so far"))
         update(0.5)
         update(0)
         wait_for(lambda: heard("Working: 50%"), seconds=30)
@@ -130,3 +131,23 @@ def test_the_demo_ends_with_ones_own_imagery_and_the_review(tmp_path, monkeypatc
     *_, own, _, review = pscnn("demo", "--out", tmp_path).stdout.splitlines()
     assert own.endswith(" map orthophotos --out city")
     assert review.endswith(f" review {tmp_path}/map")
+
+
+def test_verbose_says_what_is_read_and_what_is_skipped(city, model):
+    command = "map", city.image, "--model", model, "--out", city.out
+    said = pscnn(*command, "--verbose").stdout
+    assert "street.tif" in said
+    assert "out of date: []" in said
+    assert "up to date" not in pscnn(*command).stdout
+
+
+@pytest.mark.parametrize(
+    ("share", "spent_s", "line"),
+    [
+        (None, 18, "Mapping: 18 s so far"),
+        (0.25, 60, "Mapping: 25%, about 3 min left"),
+        (0.01, 100, "Mapping: 1%, about 2.8 h left"),
+    ],
+)
+def test_progress_says_how_long_is_left(share, spent_s, line):
+    assert progress_line("Mapping", share, spent_s) == line

@@ -5,7 +5,7 @@ from torch import nn
 
 from pscnn_ray.config import ClassifierSettings
 from pscnn_ray.method.activation import activation_maps, gradcam, layercam
-from pscnn_ray.method.pseudo_labels import fuse, pseudo_label, share_within
+from pscnn_ray.method.pseudo_labels import fuse, pseudo_label, share_inside
 from pscnn_ray.networks.classifier import Classifier
 
 FEATURES = torch.tensor([[[[1.0, 2], [3, 4]], [[4, 0], [1, 1]]]])
@@ -57,4 +57,4 @@ def test_fusion_is_the_geometric_mean():
 def test_agreement_is_the_share_of_a_fine_label_inside_the_coarse_one():
     fine, coarse = np.zeros((2, 3, 8, 8), np.float32)
     coarse[:, :4], fine[0, :2], fine[1, 3:5] = 1, 1, 1  # Inside, half inside, and flat.
-    assert share_within(fine, coarse) == 0.5
+    assert share_inside(fine, coarse) == 0.5

@@ -10,15 +10,15 @@ export const focusOn = ({ world, bounds }) => ({ world, target: bounds });
 
 // Sends a change with the scene in which it was made, so that undo and redo can show it.
 export function send(path, body, about = {}) {
-  const { view, screen, world, place, square, site } = state;
-  const scene = { view, ...(isOnMap() ? { world, bounds: place, square: square?.id, site: site?.id } : { screen }), ...about };
+  const { view, deck, world, place, square, site } = state;
+  const scene = { view, ...(isOnMap() ? { world, bounds: place, square: square?.id, site: site?.id } : { deck }), ...about };
   update(QUIET);
   return () => post(path, { ...body, scene });
 }
 
 // What was shown goes at once, so that no key answers something that is on its way out.
 function enter(view) {
-  update({ ...QUIET, ...NOTHING_IN_HAND, view, screen: [], cards: [], cursor: 0, shapes: [], square: undefined, site: undefined });
+  update({ ...QUIET, ...NOTHING_IN_HAND, view, deck: [], cards: [], cursor: 0, shapes: [], square: undefined, site: undefined });
 }
 
 export async function fetchSquare(id) {
@@ -33,17 +33,17 @@ export async function fetchSite(query) {
 
 export async function fetchAnswers(page) {
   const { ids, ...listing } = await get("answers", { page, only: state.listed });
-  if (state.view === "answers") update({ screen: ids, listing, cursor: 0 });
+  if (state.view === "answers") update({ deck: ids, listing, cursor: 0 });
 }
 
-async function fetchScreen() {
+async function fetchDeck() {
   const { ids } = await get("teach");
-  if (state.view === "teach") update({ screen: ids });
+  if (state.view === "teach") update({ deck: ids });
 }
 
 export function open(view, square) {
   enter(view);
-  const jobs = { teach: fetchScreen, check: () => fetchSquare(square), answers: () => fetchAnswers(0), worklist: () => fetchSite({}) };
+  const jobs = { teach: fetchDeck, check: () => fetchSquare(square), answers: () => fetchAnswers(0), worklist: () => fetchSite({}) };
   return run(jobs[view]);
 }
 
@@ -51,9 +51,9 @@ function travel(path, words) {
   run(async () => {
     const { scene, words: what } = await post(path);
     if (!scene) return;
-    const dialog = scene.screen && state.dialog === "closer" ? "closer" : "";
-    if (scene.view !== state.view || String(scene.screen) !== String(state.screen)) enter(scene.view);
-    if (scene.screen) update({ screen: scene.screen, cursor: Math.max(0, scene.screen.indexOf(scene.id)), dialog });
+    const dialog = scene.deck && state.dialog === "closer" ? "closer" : "";
+    if (scene.view !== state.view || String(scene.deck) !== String(state.deck)) enter(scene.view);
+    if (scene.deck) update({ deck: scene.deck, cursor: Math.max(0, scene.deck.indexOf(scene.id)), dialog });
     else {
       if (scene.square) await fetchSquare(scene.square).catch(() => enter("map")); // Its sample may be gone.
       if (scene.site) await fetchSite({ id: scene.site }).catch(() => enter("map"));

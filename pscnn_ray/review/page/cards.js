@@ -1,4 +1,4 @@
-// Teach and My answers: a screen of cards, the one that the keys act on, and the closer look at it.
+// Teach and My answers: a deck of cards, the one that the keys act on, and the closer look at it.
 import { fetchAnswers, open, send } from "./actions.js";
 import { run } from "./server.js";
 import { number, onChange, state, update } from "./store.js";
@@ -37,7 +37,7 @@ export const cardActions = {
   moveCursor: (step) => update({ cursor: clamp(state.cursor + Number(step), Math.max(0, state.cards.length - 1)) }),
   reopenSquare: (_, control) => open("check", state.cards[indexOf(control)].id),
   turnPage(step) {
-    update({ screen: [], cards: [] });
+    update({ deck: [], cards: [] });
     run(() => fetchAnswers(Math.max(0, state.listing.page + Number(step))));
   },
   list(listed) {

@@ -9,7 +9,7 @@ const isInView = (square) => state.place && boundsOf(state.place).contains(bound
 
 // What data-when and data-if may ask for. A "!" before a name turns it round.
 function conditions() {
-  const { status, square, draft, listing, screen } = state;
+  const { status, square, draft, listing, deck } = state;
   const shape = selectedShape();
   const isShown = (id) => state.shapes.some((own) => own.id === id);
   return {
@@ -24,7 +24,7 @@ function conditions() {
     cards: state.cards.length,
     unanswered: state.cards.some(isUnanswered),
     newer: listing.page > 0,
-    older: screen.length && listing.first + screen.length <= listing.count,
+    older: deck.length && listing.first + deck.length <= listing.count,
     square: square !== null,
     seen: square && !state.loading && state.outlines && (state.secondLook || (isInView(square) && square.arrays.every(isShown))),
     hasWorklist: status?.has_worklist,

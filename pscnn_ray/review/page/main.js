@@ -60,8 +60,8 @@ await run(async () => {
   if (state.view === "check") await fetchSquare();
   if (state.view === "worklist") await fetchSite({});
 });
-// After a reload, Teach keeps its screen.
-if (state.view === "answers" || (state.view === "teach" && !state.screen.length)) await open(state.view);
+// After a reload, Teach keeps its deck.
+if (state.view === "answers" || (state.view === "teach" && !state.deck.length)) await open(state.view);
 if (state.status?.is_new && !state.welcomed) update({ dialog: "welcome" });
 document.body.dataset.ready = true;
 follow();

@@ -17,9 +17,9 @@ export function run(job = () => {}) {
 }
 
 async function refresh() {
-  const { view, screen, square, site, finding, place, world, only } = state;
+  const { view, deck, square, site, finding, place, world, only } = state;
   const changes = { status: await get("status") };
-  if (!isOnMap()) Object.assign(changes, await get("cards", screen.map((id) => ["id", id])));
+  if (!isOnMap()) Object.assign(changes, await get("cards", deck.map((id) => ["id", id])));
   if (view === "check" && square) Object.assign(changes, await get("square", { id: square.id }));
   if (view === "worklist" && site) Object.assign(changes, await get("site", { id: site.id, finding }));
   if (isOnMap() && place) {

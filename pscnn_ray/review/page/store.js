@@ -1,6 +1,6 @@
 // All that the page shows is drawn from this one object. What it says of answers and totals is the
 // server's last reply, and is never worked out here.
-const AFTER_RELOAD = ["view", "screen", "only", "listed", "finding", "world", "place", "welcomed"];
+const AFTER_RELOAD = ["view", "deck", "only", "listed", "finding", "world", "place", "welcomed"];
 
 export const state = {
   setting: null,
@@ -15,7 +15,7 @@ export const state = {
   saving: false,
 
   // Teach and My answers.
-  screen: [], // The ids of the cards.
+  deck: [], // The ids of the cards.
   cards: [],
   cursor: 0, // One past the last card, no key answers anything.
   zoom: 1, // Of the closer look.
