@@ -1,4 +1,7 @@
-"""The vocabulary of the method: array types, label values and arrays of panels."""
+"""This file has the method's vocabulary: array types, label values and arrays of panels.
+
+An `Array` is NumPy's. Anywhere else, an array is a set of solar panels that touch.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,23 +11,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# Such a function turns uint8 tiles (N, H, W, 3) into a number for each tile, patch or pixel.
 Predict = Callable[[Array], Array]
-"""Tiles, as uint8 (N, H, W, 3), to a number for each tile, patch or pixel."""
+# A region is the rows and the columns of a rectangle in an image.
 Region = tuple[slice, slice]
 
+# A label's pixel has one of these values. An ignored one stays out of the loss and the scores.
 BACKGROUND, PANEL, IGNORED = 0, 1, 255
+# Every network takes sides that are a multiple of this.
 STRIDE = 16
-"""Every network takes sides that are a multiple of this."""
 
 
 def components(mask: Array) -> tuple[int, Array]:
-    """Number the 8-connected arrays of a mask from 1. Returns their count and the numbered image."""
+    """Number the 8-connected arrays of a mask (H, W) from 1. Return their count and that image."""
     count, numbered = cv2.connectedComponents(mask.astype(np.uint8), connectivity=8)
     return count - 1, numbered
 
 
 def arrays_in(probabilities: Array, threshold: float) -> Iterator[tuple[Region, Array, float]]:
-    """Each 8-connected array in probabilities as bytes: its box, its mask there, its confidence."""
+    """Yield each 8-connected array's box, its mask there, and its mean probability.
+
+    `probabilities` are bytes, shaped (H, W). `threshold` and the mean run from 0 to 1.
+    """
     mask = (probabilities > int(threshold * 255)).view(np.uint8)
     # Contours give the boxes, so that only those are numbered and not all the empty ground between.
     contours, family = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
@@ -38,7 +46,7 @@ def arrays_in(probabilities: Array, threshold: float) -> Iterator[tuple[Region, 
 
 
 def peak_by_array(values: Array, numbered: Array, count: int) -> Array:
-    """The highest value under each numbered array; entry 0, the background's, is 0."""
+    """Return the highest value under each numbered array. Entry 0, the background's, is 0."""
     peaks = np.zeros(count + 1, np.float32)
     inside = numbered > 0
     np.maximum.at(peaks, numbered[inside], values[inside])
@@ -46,7 +54,7 @@ def peak_by_array(values: Array, numbered: Array, count: int) -> Array:
 
 
 def resize(image: Array, height: int, width: int) -> Array:
-    """Average when shrinking, interpolate when enlarging."""
+    """Resize an image (H, W, ...), by averaging when it shrinks and interpolating when it grows."""
     if image.shape[:2] == (height, width):
         return image
     if (height - image.shape[0]) * (width - image.shape[1]) < 0:  # In one step, OpenCV would shift it.
@@ -65,19 +73,22 @@ def mirror_pad(image: Array, height: int, width: int) -> Array:
 
 
 def round_up(size: float, multiple: int = STRIDE) -> int:
+    """Round a size up to a multiple, and to at least one."""
     return max(1, -(-round(size) // multiple)) * multiple
 
 
 def sigmoid(logits: Array) -> Array:
+    """Turn log odds x into probabilities 1 / (1 + exp(-x)), with no overflow."""
     probability: Array = (1 + np.tanh(logits / 2)) / 2
     return probability
 
 
 def to_bytes(probability: Array) -> Array:
+    """Turn probabilities into bytes from 0 to 255."""
     return np.asarray(probability * 255 + 0.5).astype(np.uint8)
 
 
 def to_probabilities(logits: Array) -> Array:
-    """Log odds to probabilities as bytes, several times faster than `to_bytes` of `sigmoid`."""
+    """Turn log odds into probabilities as bytes, several times as fast as `to_bytes` of `sigmoid`."""
     odds_against = cv2.exp(-logits.reshape(1, -1).astype(np.float32, copy=False))
     return cv2.convertScaleAbs(255 / (odds_against + 1)).reshape(logits.shape)

@@ -1,4 +1,4 @@
-"""Arguments in, one call out. Nothing heavy is imported until the arguments are known to be good."""
+"""Each command turns its arguments into one call. Nothing heavy is imported until they are good."""
 
 import io
 import json
@@ -29,8 +29,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
+# Typer exits with this after Ctrl-C.
 INTERRUPTED = 130
-"""How typer exits after Ctrl-C."""
 _PATH = "An image, a folder, a glob or a list of them in a .txt file."
 Out = Annotated[str, Option(metavar="DIR", help="Where results go. The same command again resumes.")]
 ModelPath = Annotated[
@@ -328,7 +328,12 @@ def show_settings(
     preset: Preset = "default", config: ConfigFile = None, settings: Settings = None
 ) -> None:
     """Print every setting of `train`, as a file for --config."""
+    previous = ""
     for key, value, meaning in describe(_config(preset, config, settings)):
+        section = key.rpartition(".")[0]
+        if section != previous:
+            print(f"\n## {section}: {Config.model_fields[section].description}")
+        previous = section
         print(f"# {meaning}\n{key}: {json.dumps(value)}")
 
 
@@ -357,7 +362,7 @@ def _bands(text: str | None) -> tuple[int, int, int] | None:
 
 
 def _lasting(out: str) -> str:
-    """A Ray job runs in a temporary copy of its folder, so there a relative path starts from home."""
+    """Move a relative path under the home folder if this is a Ray job, whose folder is temporary."""
     path, here = files.resolve(out), os.getcwd()
     if "/runtime_resources/working_dir_files/" not in path:
         return path
@@ -369,6 +374,7 @@ def _lasting(out: str) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. An error that the user can mend is one line, and exits with 2."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A log in ASCII can't hold m², and must not end a run.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwind, so that our Ray ends too.

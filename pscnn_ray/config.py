@@ -1,4 +1,7 @@
-"""Typed settings of a training run. The paper's recipe and ours are values of the same settings."""
+"""These are a training run's settings. The paper's recipe and ours are values of the same ones.
+
+Each setting's docstring is what `pscnn settings` prints above it.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, Self, get_args
@@ -33,12 +36,12 @@ LAYERS: dict[Backbone, tuple[str, ...]] = {
     "vgg16": ("conv1_2", "conv2_2", "conv3_3", "conv4_3", "conv5_3"),
 }
 EPOCHS_PER_ROUND = 2
+# This variable is set in each worker that booked a GPU. No other uses one that it can see.
 GIVEN_A_GPU = "PSCNN_GIVEN_A_GPU"
-"""A variable that is set in each worker that booked one. No other uses a GPU that it can see."""
 
 
 def device_for(device: Device, precision: Precision = "auto") -> Device:
-    """int8 runs on CPUs, so it books no GPU."""
+    """Check a device. int8 runs on CPUs, so it books no GPU."""
     if device not in get_args(Device):
         raise InputError(f"--device {device}: is not known (use auto, cpu or gpu)")
     if precision == "int8" and device == "gpu":
@@ -58,6 +61,8 @@ Interval = Annotated[tuple[float, float], AfterValidator(_rising)]
 
 
 class Section(BaseModel):
+    """Some settings, which can't change and take no unknown keys."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
@@ -77,6 +82,8 @@ class Options(Section):
 
 
 class Training(Section):
+    """The settings that all networks' training has."""
+
     optimiser: Literal["adamw", "rmsprop"] = "adamw"
     """`adamw` follows one cycle; `rmsprop` is the paper's, and follows `decay`."""
     rate: PositiveFloat = 2e-3
@@ -94,6 +101,8 @@ class Training(Section):
 
 
 class ClassifierSettings(Training):
+    """The section `classifier`."""
+
     augment: bool = True
     """Flips, turns and colour jitter. The paper uses none."""
     backbone: Backbone = "resnet18"
@@ -113,6 +122,8 @@ class ClassifierSettings(Training):
 
 
 class Dinov2Settings(Section):
+    """The section `opinion`."""
+
     weights: Weights | None = "facebook/dinov2-small"
     """A DINOv2 model, by Hugging Face name or folder. With `null`, the verifier goes by colours."""
     patch_m: PositiveFloat = 1.2
@@ -122,6 +133,8 @@ class Dinov2Settings(Section):
 
 
 class MiningSettings(Section):
+    """The section `mining`."""
+
     positive_above: Share = 0.8
     """An unlabelled tile that scores above this is a positive."""
     negative_below: Share = 0.25
@@ -141,6 +154,8 @@ class MiningSettings(Section):
 
 
 class UNetSettings(Training):
+    """The section `mapper`."""
+
     architecture: Architecture = "encoder"
     """A U-Net on the classifier's layers, the paper's, that at half the resolution, or one on DINOv2."""
     width: PositiveInt = 16
@@ -164,6 +179,8 @@ class UNetSettings(Training):
 
 
 class CorrectionSettings(Section):
+    """The section `correction`."""
+
     rule: Literal["arrays", "paper", "off"] = "arrays"
     """Judge each array, judge each tile by the paper's three checks, or keep the initial labels."""
     views: Annotated[int, Field(ge=1, le=8)] = 2
@@ -187,6 +204,8 @@ class CorrectionSettings(Section):
 
 
 class ProposalSettings(Section):
+    """The section `screen`."""
+
     steps: NonNegativeInt = 10000
     """Training steps of the proposal network, which tells the U-Net where to look. 0 has none."""
     recall: Share = 0.99
@@ -194,11 +213,15 @@ class ProposalSettings(Section):
 
 
 class VerifierSettings(Section):
+    """The section `verifier`."""
+
     recall: Annotated[float, Field(gt=0, le=1)] | None = None
     """Its cut keeps this share or more of the arrays in tiles marked "panels". `null` fits none."""
 
 
 class MappingSettings(Section):
+    """The section `mapping`, which a model keeps in its `model.json`."""
+
     threshold: Annotated[float, Field(gt=0, lt=1)] = 0.5
     """A pixel above this probability is panel."""
     min_area_m2: NonNegativeFloat = 2.0
@@ -209,7 +232,7 @@ class MappingSettings(Section):
     """Candidates with a lower score are dropped: their mean probability, or a verifier's score."""
 
     def keeps(self, area_m2: float, confidence: float, score: float | None = None) -> bool:
-        """Without a verifier's score, the confidence stands in for it."""
+        """Say whether an array counts. Without a verifier's score, the confidence stands in for it."""
         score = confidence if score is None else score
         return (
             area_m2 >= self.min_area_m2 and confidence >= self.min_confidence and score >= self.min_score
@@ -234,13 +257,21 @@ class Config(Section):
     workers: PositiveInt | None = None
     """DDP workers. `null` is one, or one for each 16 tiles of a batch if there are the GPUs."""
     classifier: ClassifierSettings = ClassifierSettings()
+    """The classifier, which says whether a tile has panels."""
     opinion: Dinov2Settings = Dinov2Settings()
+    """DINOv2, and the patch classifier that is built on it."""
     mining: MiningSettings = MiningSettings()
+    """The search for more tiles in the unlabelled imagery, and their first labels."""
     mapper: UNetSettings = UNetSettings()
+    """The U-Net, which outlines the panels."""
     correction: CorrectionSettings = CorrectionSettings()
+    """The correction of the labels by the U-Net's own predictions."""
     screen: ProposalSettings = ProposalSettings()
+    """The proposal network, which tells the U-Net where to look."""
     verifier: VerifierSettings = VerifierSettings()
+    """The verifier, which gives each candidate its score."""
     mapping: MappingSettings = MappingSettings()
+    """The cuts that the finished model maps with."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -262,7 +293,12 @@ class Config(Section):
 
     @classmethod
     def preset(cls, name: str = "default", changes: Mapping[str, Any] | None = None) -> Self:
-        """A preset with changes, whose keys are nested or dotted: `{"mapper.rounds": 6}`."""
+        """Return a preset's settings, with any changes.
+
+        Args:
+            name: "default", "teacher", "paper", "paper-small" or "demo".
+            changes: Other values, whose keys are nested or dotted, as in `{"mapper.rounds": 6}`.
+        """
         if name not in PRESETS:
             raise InputError(f'there is no preset "{name}" (use {", ".join(PRESETS)})')
         tree: dict[str, Any] = {}
@@ -282,7 +318,7 @@ class Config(Section):
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under dotted keys."""
+    """Put nested settings under dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
         name = f"{prefix}{key}"
@@ -291,7 +327,7 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def describe(section: Section, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
-    """Each setting's dotted key, value and meaning."""
+    """Yield each setting's dotted key, value and meaning."""
     for name, field in type(section).model_fields.items():
         value = getattr(section, name)
         if isinstance(value, Section):
@@ -301,7 +337,7 @@ def describe(section: Section, prefix: str = "") -> Iterator[tuple[str, Any, str
 
 
 def explain(error: ValidationError) -> str:
-    """The first thing wrong with some settings, in one line."""
+    """Say in one line what is first wrong with some settings."""
     problem = error.errors()[0]
     key = ".".join(map(str, problem["loc"]))
     message = problem["msg"].removeprefix("Value error, ")

@@ -1,4 +1,4 @@
-"""The errors that users are meant to see."""
+"""Users are meant to see these errors."""
 
 
 class InputError(ValueError):
@@ -10,7 +10,7 @@ class PassingError(OSError):
 
 
 def explained(error: BaseException | None) -> InputError | PassingError | None:
-    """The error as users should see it, without Ray's wrapping. `None` for a fault of our own."""
+    """Return an error as users should see it, without Ray's wrapping. Our own faults give `None`."""
     while cause := getattr(error, "cause", None):
         error = cause
     if isinstance(error, InputError | PassingError):
@@ -30,4 +30,5 @@ def explained(error: BaseException | None) -> InputError | PassingError | None:
 
 
 def counted(number: int, noun: str) -> str:
+    """Put a number before a noun, as in "1 file" and "2,000 files"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,6 +1,7 @@
-"""Files on a local disk or on S3, and rasters on the web.
+"""Files lie on a local disk or on S3, and rasters may be on the web.
 
-Every path is a string with forward slashes, also on Windows: absolute, or starting with its scheme.
+Every path is a string with forward slashes, also on Windows. It is absolute, or starts with its scheme.
+A file's stamp is a text that changes when the file does: its size, and its time or its ETag.
 """
 
 import errno
@@ -29,11 +30,11 @@ from pscnn_ray.errors import InputError, PassingError
 
 PathLike = str | os.PathLike[str]
 MAX_TABLE_BYTES = 256 * 2**20
+# This is the stamp of a file that isn't there.
 MISSING = "missing"
-"""The stamp of no file."""
 PAYER = "AWS_REQUEST_PAYER"
+# This says for each bucket whether it is read without the credentials, which may be for others.
 _PUBLIC: dict[str, bool] = {}
-"""For each bucket, whether it is read without the credentials, which may be for others."""
 # Text without a byte order mark is in the first of these that it is valid in.
 _ENCODINGS = ["utf-8", "cp1252"]
 _WITH_MARK = ["utf-16le", "utf-16be", "utf-32le", "utf-32be"]
@@ -42,16 +43,17 @@ logging.getLogger("bs4.dammit").setLevel(logging.ERROR)
 
 
 def is_remote(path: str) -> bool:
+    """Say whether a path is on S3."""
     return path.startswith("s3://")
 
 
 def printable(path: str) -> str:
-    """With the bytes of a name that is not UTF-8 spelled out."""
+    """Spell out the bytes of a name that is not UTF-8."""
     return path.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 def require_unicode(path: str) -> None:
-    """GDAL, Parquet and JSON take no other names."""
+    """Refuse a name that is not UTF-8, as GDAL, Parquet and JSON take no other."""
     if not path.isascii() and sys.getfilesystemencoding() != "utf-8":
         raise InputError(f"{printable(path)}: its name needs a UTF-8 locale (set PYTHONUTF8=1)")
     if printable(path) != path:
@@ -82,18 +84,22 @@ def slashed(path: str) -> str:
 
 
 def listed(paths: PathLike | Iterable[PathLike]) -> list[str]:
+    """Turn one path, or several, into a list."""
     return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
 
 
 def resolve_all(imagery: PathLike | Iterable[PathLike]) -> list[str]:
+    """Make one path of imagery absolute, or several. They may be on the web."""
     return [resolve(path, on_the_web=True) for path in listed(imagery)]
 
 
 def is_local(path: str) -> bool:
+    """Say whether a path is neither on S3 nor on the web."""
     return not is_remote(path) and not web.is_web(path)
 
 
 def filesystem(path: str) -> Any:
+    """Return the fsspec file system of a local or S3 path."""
     if not is_remote(path):
         return fsspec.filesystem("file")
     bucket = path.split("/")[2]
@@ -127,6 +133,7 @@ def _lets_in(store: Any, path: str) -> bool:
 
 
 def exists(path: str) -> bool:
+    """Say whether there is such a file or folder. A failure of S3 is an error, not a no."""
     if web.is_web(path):
         return stamp(path) != MISSING
     if _is_bucket(path):  # s3fs takes one that refuses for one that isn't there.
@@ -148,7 +155,7 @@ def is_folder(path: str) -> bool:
 
 
 def walk(folder: str) -> dict[str, str]:
-    """Every file under a folder, with a stamp that changes when the file does."""
+    """Return every file under a folder, with its stamp."""
     if is_remote(folder):
         found = filesystem(folder).find(folder, detail=True)
         return {f"s3://{key}": _stamp(info) for key, info in found.items() if not key.endswith("/")}
@@ -165,6 +172,7 @@ def walk(folder: str) -> dict[str, str]:
 
 
 def stamp(path: str) -> str:
+    """Return a file's stamp, or `MISSING`."""
     try:
         if not is_local(path):
             return web.stamp(path) if web.is_web(path) else _stamp(filesystem(path).info(path))
@@ -177,7 +185,7 @@ def stamp(path: str) -> str:
 
 
 def stamps_beside(paths: Collection[str]) -> dict[str, str]:
-    """Theirs. On S3 also their neighbours', as one listing gives a thousand."""
+    """Return files' stamps, and on S3 their neighbours' too, as one listing gives a thousand."""
     found = {path: stamp(path) for path in paths if not is_remote(path)}
     for folder in sorted({posixpath.dirname(path) for path in paths if is_remote(path)}):
         with suppress(FileNotFoundError):
@@ -193,7 +201,7 @@ def _stamp(info: dict[str, Any]) -> str:
 
 
 def checksums(paths: Collection[str]) -> dict[str, str]:
-    """Of those that exist. MD5, as S3's listings give it for free and a copy then keeps its sum."""
+    """Return the MD5 of those files that exist. S3's listings give that for free."""
     sums = {}
     for folder in {os.path.dirname(path) for path in paths if is_remote(path)}:
         with suppress(FileNotFoundError):
@@ -209,6 +217,7 @@ def checksums(paths: Collection[str]) -> dict[str, str]:
 
 
 def digest(items: Iterable[object]) -> str:
+    """Return a short hash of some bytes, or of other values by their `repr`."""
     total = hashlib.blake2b(digest_size=12)
     for item in items:
         total.update(item if isinstance(item, bytes) else repr(item).encode())
@@ -216,7 +225,7 @@ def digest(items: Iterable[object]) -> str:
 
 
 def listing(folder: str) -> list[str]:
-    """A folder's own entries, in order. A missing folder has none."""
+    """List a folder's own entries, in order, without hidden ones. A missing folder has none."""
     try:
         names = [os.path.basename(name) for name in filesystem(folder).ls(folder, detail=False)]
     except FileNotFoundError:
@@ -246,6 +255,7 @@ def decoded(data: bytes) -> str | None:
 
 
 def read_text(path: str, shown: str | None = None) -> str:
+    """Read a file of text, in any encoding that spreadsheets and Windows save."""
     text = decoded(read(path, MAX_TABLE_BYTES, shown))
     if text is None or "\0" in text:
         raise InputError(
@@ -255,12 +265,13 @@ def read_text(path: str, shown: str | None = None) -> str:
 
 
 def write(path: str, data: bytes) -> None:
+    """Write a file, which appears whole or not at all."""
     with writing(path) as draft:
         Path(draft).write_bytes(data)
 
 
 def extend_remote(path: str, addition: Callable[[bytes], bytes]) -> None:
-    """S3 can't append. The object is replaced, unless another writer has been there since."""
+    """Append on S3, by replacing the object unless another writer has been there since."""
     store = filesystem(path)
     bucket, key, _ = store.split_path(path)
     for attempts_left in reversed(range(5)):
@@ -279,7 +290,7 @@ def extend_remote(path: str, addition: Callable[[bytes], bytes]) -> None:
 
 @contextmanager
 def writing(path: str) -> Iterator[str]:
-    """Yields a local path to write. The file appears at `path` whole, or not at all."""
+    """Yield a local path to write. The file then appears at `path` whole, or not at all."""
     folder, name = os.path.split(path)
     # Beside the target, so that the rename stays on one disk; hidden, so that readers skip it.
     scratch = Path(tempfile.gettempdir() if is_remote(path) else folder, f".draft-{uuid.uuid4().hex}")
@@ -310,7 +321,7 @@ def sweep(folder: str) -> None:
 
 
 def remove(paths: Collection[str]) -> None:
-    """Files, never folders."""
+    """Remove files, but never folders. One that is gone already is no error."""
 
     def remove_one(path: str) -> None:
         with suppress(FileNotFoundError):

@@ -1,4 +1,4 @@
-"""Each preset, as its changes to the defaults in `config.py`."""
+"""Each preset is given here as its changes to the defaults in `config.py`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The one path of every web request. An address may hold a key, so only a name without it is stored.
+"""Every web request is made here. An address may hold a key, so only a name without it is stored.
 
 An address with a key is kept in the user's private state folder, so that later commands can read it too.
 """
@@ -26,15 +26,15 @@ from pscnn_ray.errors import InputError, PassingError
 log = logging.getLogger(__name__)
 
 ATTEMPTS = 4
+# This is the pause before the second attempt. It doubles with each.
 PAUSE_S = 0.5
-"""Before the second attempt. It doubles with each."""
 TIMEOUT_S = 60
 # A server that asks for a longer pause is not waited for.
 LONGEST_PAUSE_S = 300
 PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 AGENT = "pscnn-ray"
+# This has the address behind each name. Workers get it with their work, as Ray logs a job's environment.
 KNOWN: dict[str, str] = {}
-"""The address behind each name. Workers get it with their work, as Ray logs a job's environment."""
 _SECRET = re.compile(r"key|token|sig|secret|pass|auth|credential|expires|policy|^x-|^s[a-z]{1,3}$", re.I)
 _FILE = re.compile(r"\.\w{3,4}$")
 _TOKEN = re.compile(r"(?<=/)(?=[^/]*\d)(?=[^/]*[A-Za-z])[\w.=-]{20,}(?=/)")
@@ -52,9 +52,11 @@ class NoAnswerError(PassingError):
 
 
 class Reply(NamedTuple):
+    """A server's answer."""
+
     status: int
+    # The body is `None` if it was too long, or was not the text that was asked for.
     body: bytes | None
-    """It is `None` if it was too long, or was not the text that was asked for."""
 
 
 def is_web(path: str) -> bool:
@@ -62,7 +64,7 @@ def is_web(path: str) -> bool:
 
 
 def name_of(address: str) -> str:
-    """The same after its key is renewed."""
+    """Return an address without its key. The name stays the same when the key is renewed."""
     if address in KNOWN or re.search(r"/~[0-9a-f]{8}/", address):
         return address
     try:
@@ -88,7 +90,7 @@ def name_of(address: str) -> str:
 
 
 def without_secrets(text: str) -> str:
-    """For a digest. Other kinds of key may be left in it."""
+    """Take the usual keys out of a text, for a digest. Other kinds may be left in it."""
     return re.sub(r"([\w-]+)=[^&,<\s]*", lambda pair: "" if _SECRET.search(pair[1]) else pair[0], text)
 
 
@@ -101,6 +103,7 @@ def _file_of(name: str) -> Path:
 
 
 def address_of(name: str) -> str:
+    """Undo `name_of`."""
     if name not in KNOWN and re.search(r"/~[0-9a-f]{8}/", name):
         try:
             KNOWN[name] = _file_of(name).read_text()
@@ -112,7 +115,7 @@ def address_of(name: str) -> str:
 
 
 def beside(name: str, other: str) -> str:
-    """The address of another file in its folder, or under that, with the same key."""
+    """Return the address of another file in a file's folder, or under that, with the same key."""
     base, _, query = address_of(name).partition("?")
     relative = other.removeprefix(name.rpartition("/")[0])
     return f"{base.rpartition('/')[0]}{relative}" + f"?{query}" * bool(query)

@@ -1,1 +1,1 @@
-"""An inventory set against other things: districts, buildings, a register, and another year."""
+"""This package sets an inventory against districts, buildings, a register, and another year."""

@@ -1,4 +1,4 @@
-"""What differs between two maps. An array on one map alone is looked for in the other's imagery."""
+"""Two maps are compared here. An array on one map alone is looked for in the other's imagery."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -24,24 +24,28 @@ from pscnn_ray.runtime.prefetch import read_ahead
 REAL_CHANGES = ("new", "removed", "grown", "shrunk")
 # Only a person says "no_array", of a false find.
 CHANGES = (*REAL_CHANGES, "same", "uncertain", "not_imaged", "no_array")
+# Outlines this close, after the shift, are one array.
 MATCH_M = 1.0
-"""Outlines this close, after the shift, are one array."""
 MOST_SHIFT_M = 8
 SHIFT_PLACES, SHIFT_SIDE_M = 32, 76.8
+# A likeness between these is uncertain.
 ABSENT, PRESENT = 0.35, 0.6
-"""A likeness between these is uncertain."""
 # The verifier is seldom wrong about a candidate with this score.
 SURE_SCORE = 0.95
+# An array has grown or shrunk only if one year's is this many times as large, and larger by this much.
 GROWTH, LEAST_GROWTH_M2 = 1.4, 8
+# The other survey must cover this share of an array.
 IMAGED = 0.9
 CONTEXT_M, LARGEST_M = 16, 300
 
 
 class Change(NamedTuple):
+    """An array, or a group of arrays, and what became of it."""
+
     id: str
     change: str
+    # The outline is in metres, where the later imagery shows it.
     geometry: shapely.Geometry
-    """In metres, where the later imagery shows it."""
     earlier_area_m2: float
     later_area_m2: float
 
@@ -51,8 +55,8 @@ class View:
 
     def __init__(self, mosaic: Mosaic, metric: str, shift: Array) -> None:
         self.mosaic, self.metric = mosaic, metric
+        # These are the metres east and north from the later imagery to this one.
         self.shift = shift
-        """The metres east and north from the later imagery to this one."""
 
     def own(self, place: shapely.Geometry) -> shapely.Geometry:
         """Return a place where this year's imagery shows it."""
@@ -72,7 +76,7 @@ class Year(View):
     """One year's imagery, with what its map and its review say."""
 
     def __init__(self, inventory: Inventory, ground: GeoSeries) -> None:
-        """`ground` is what the map surveyed, in the system of metres that both years share."""
+        """Take a map, and the `ground` that it surveyed, in the metres that both years share."""
         super().__init__(inventory.about.mosaic, ground.crs.srs, np.zeros(2))
         self.ground = ground
 
@@ -82,8 +86,8 @@ class Year(View):
         self.arrays = in_metres(inventory.installations)
         self.rejected = in_metres(inventory.candidates[~inventory.kept]).geometry
         said = inventory.corrections
+        # A person has said of this ground that it holds no array but those of the map.
         self.denied = in_metres(said[said["answer"].isin([NO, DELETED, CHECKED])]).make_valid()
-        """The ground of which a person has said that it holds no array but those of the map."""
         for shapes in (self.ground, self.rejected, self.denied):
             shapes.sindex.query(shapely.Point())  # Each index is built now, before threads share it.
 
@@ -94,11 +98,15 @@ def _share_under(place: shapely.Geometry, shapes: GeoSeries) -> float:
 
 
 def side_of(place: shapely.Geometry) -> float:
+    """Return the side, in metres, of a picture that shows a place with its surroundings."""
     return float(min(np.ptp(np.reshape(place.bounds, (2, 2)), axis=0).max() + CONTEXT_M, LARGEST_M))
 
 
 def find_shift(earlier: Year, later: Year) -> Array:
-    """The median over places near arrays. Imagery tells it even where no array is in both."""
+    """Return the metres east and north between two surveys: the median over places near arrays.
+
+    The imagery tells it even where no array is in both.
+    """
     arrays = np.r_[later.arrays.geometry.to_numpy(), earlier.arrays.geometry.to_numpy()]
     side, shifts = round(SHIFT_SIDE_M / CELL_M), []
     for place in np.random.default_rng(0).permutation(arrays)[:SHIFT_PLACES]:
@@ -112,7 +120,7 @@ def find_shift(earlier: Year, later: Year) -> Array:
 
 
 def compare_years(earlier: Year, later: Year) -> tuple[int, Iterator[Change]]:
-    """How many rows there are, and the rows. `earlier` must have its shift."""
+    """Return the number of rows, and the rows as they come. `earlier` must have its shift."""
     arrays = pd.concat(
         [earlier.arrays.set_geometry(earlier.arrays.translate(*-earlier.shift)), later.arrays]
     )
@@ -123,11 +131,8 @@ def compare_years(earlier: Year, later: Year) -> tuple[int, Iterator[Change]]:
     def judge(group: Sequence[int]) -> Change:
         before, after = [n for n in group if n < first_later], [n for n in group if n >= first_later]
         old, new = shapely.union_all(shapes[before]), shapely.union_all(shapes[after])
-        old_m2, new_m2, sure = (
-            float(areas[before].sum()),
-            float(areas[after].sum()),
-            is_sure[group].all(),
-        )
+        old_m2, new_m2 = float(areas[before].sum()), float(areas[after].sum())
+        sure = is_sure[group].all()
         if not before:
             change = _look_for(new, later, earlier, "new", sure)
         elif not after:
@@ -147,7 +152,7 @@ def compare_years(earlier: Year, later: Year) -> tuple[int, Iterator[Change]]:
 
 
 def _matched(shapes: Array, first_later: int) -> list[list[int]]:
-    """Arrays that overlap across the years. One with no such partner takes any that is near."""
+    """Group arrays that overlap across the years. One with no such partner takes any that is near."""
     tree = shapely.STRtree(shapes[first_later:])
     near = tree.query(shapes[:first_later], "dwithin", MATCH_M)
     near[1] += first_later

@@ -1,4 +1,4 @@
-"""The review's estimate, shared out among districts or buildings."""
+"""The review's estimate is shared out among districts or buildings."""
 
 from statistics import NormalDist
 
@@ -24,7 +24,7 @@ FEWEST_OWN_SQUARES = 20
 def estimates_of(
     sums: pd.DataFrame, inventory: Inventory | None, owners: pd.Series | None
 ) -> pd.DataFrame:
-    """The `FIGURES` and their `BASIS` for each row of `sums`. They are blank without an estimate.
+    """Return the `FIGURES` and their `BASIS` for each row of `sums`, or blanks without an estimate.
 
     `owners` has the rows that hold each square of the sample, by the square's position.
     """
@@ -57,7 +57,7 @@ def estimates_of(
 
 
 def _by_ratio(total: Interval, share: Array, variance: Array) -> Array:
-    """Each row's middle, low and high end. It shares the total's error, and has a `variance` too."""
+    """Return each row's middle and ends (3, N). It shares the total's error, and has its own too."""
     own_margin = NormalDist().inv_cdf((1 + LEVEL) / 2) * np.sqrt(variance)
     middle = share * total.middle
     low = middle - np.hypot(share * (total.middle - total.low), own_margin)

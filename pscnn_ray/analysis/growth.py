@@ -44,9 +44,7 @@ class Decisions:
         return names
 
     def applied_to(self, table: GeoDataFrame) -> GeoDataFrame:
-        """Return the table with `change`, `confirmed` and `change_kwp` as they follow from the
-        decisions.
-        """
+        """Return the table with the `change`, `confirmed` and `change_kwp` that follow from them."""
         stored = self._read()
         decided = self._names_for(table, stored).map(
             {name: own["change"] for name, own in stored.items()}

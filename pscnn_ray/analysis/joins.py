@@ -1,7 +1,7 @@
-"""Which district, building or registered system each array belongs to.
+"""These functions find the district, building or registered system that each array belongs to.
 
-Each function returns a Series that is indexed by the arrays, and leaves out those that belong to none.
-The second argument must be in a coordinate system of metres.
+Each returns a Series that is indexed by the arrays, and leaves out those that belong to none. The second
+argument must be in a coordinate system of metres.
 """
 
 import geopandas

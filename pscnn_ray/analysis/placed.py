@@ -1,4 +1,4 @@
-"""A map's installations and the ground that it covers, in a coordinate system of metres."""
+"""A map's installations and its ground are placed in a coordinate system of metres."""
 
 import io
 from collections.abc import Iterator
@@ -31,18 +31,20 @@ class PlacedLayer(NamedTuple):
 
     path: str
     features: Features
+    # These are its geometries in the map's metres. Those too far off to have any are missing.
     shapes: GeoSeries
-    """Its geometries in the map's metres. Those too far off to have any are missing."""
 
 
 @dataclass(frozen=True)
 class PlacedMap:
+    """A finished map, as `pscnn totals` reads it."""
+
     folder: str
     summary: dict[str, Any]
+    # They are as they were written, in the map's own coordinate system.
     installations: GeoDataFrame
-    """As they were written, in the map's own coordinate system."""
+    # These blocks were surveyed. Their coordinate system is the one of metres.
     ground: GeoSeries
-    """The blocks that were surveyed. Its coordinate system is the one of metres."""
 
     @classmethod
     def read(cls, folder: str, summary: dict[str, Any]) -> Self:
@@ -66,6 +68,7 @@ def laid_on(ground: GeoSeries, path: str, layer: Features) -> PlacedLayer:
 
 
 def require_georeference(folder: str, crs: str | None) -> None:
+    """Refuse a map that has no coordinate system."""
     if not crs:
         raise InputError(
             f"{folder}: its imagery has no georeference to place anything by (map imagery that has)"
@@ -73,7 +76,7 @@ def require_georeference(folder: str, crs: str | None) -> None:
 
 
 def surveyed_ground(stored: Parts, metric: str | None = None) -> GeoSeries:
-    """In `metric`, or else in a coordinate system in which distances on this map are metres."""
+    """Return the surveyed blocks in `metric`, or else in a system of metres made for this map."""
     has_parts = files.exists(stored.about) and stored.paths("blocks")
     in_degrees = GeoSeries(list(_of_blocks(stored) if has_parts else _of_masks(stored.out)), crs=LON_LAT)
     if in_degrees.empty:
@@ -83,13 +86,12 @@ def surveyed_ground(stored: Parts, metric: str | None = None) -> GeoSeries:
 
 
 def shares_covered(ground: GeoSeries, shapes: Array) -> Array:
-    """How much of each shape was surveyed."""
+    """Return how much of each shape was surveyed, from 0 to 1."""
     own, blocks = ground.sindex.query(shapes, predicate="intersects")
     surveyed = GeoDataFrame({"shape": own}, geometry=ground.to_numpy()[blocks]).dissolve("shape")
     shares, met = np.zeros(len(shapes)), shapes[surveyed.index]
-    shares[surveyed.index] = shapely.area(
-        shapely.intersection(surveyed.geometry.to_numpy(), met)
-    ) / shapely.area(met)
+    covered = shapely.intersection(surveyed.geometry.to_numpy(), met)
+    shares[surveyed.index] = shapely.area(covered) / shapely.area(met)
     return shares.clip(0, 1)
 
 
@@ -101,7 +103,7 @@ def _of_blocks(stored: Parts) -> Iterator[shapely.Geometry]:
 
 
 def _of_masks(folder: str) -> Iterator[shapely.Geometry]:
-    """For a map that was handed on without its `parts`."""
+    """Find the ground from the masks, for a map that was handed on without its `parts`."""
     for path in (path for path in files.walk(f"{folder}/masks") if path.endswith(".tif")):
         with opened(path) as dataset:
             if dataset.crs:

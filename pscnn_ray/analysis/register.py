@@ -30,17 +30,17 @@ MANY_UNPLACED = 0.1
 class Matching:
     """Rows of a register that share a place, such as a system and its extension, are matched as one."""
 
+    # The register's rows that lie off the imagery are marked as left out.
     register: Register
-    """Its rows that lie off the imagery are marked as left out."""
+    # This is every row's point or outline, in metres.
     shapes: GeoSeries
-    """Every row's point or outline, in metres."""
+    # Each place goes by the number of its first row, and has its `kwp`, the mapped `area_m2`, and its
+    # latest `date`.
     places: pd.DataFrame
-    """By the number of each place's first row: its `kwp`, the mapped `area_m2`, and its latest `date`.
-    """
+    # Each row that counts has the number of its place here.
     place_of_row: pd.Series
-    """For each row that counts, the number of its place."""
+    # So has each installation that has a system.
     place_of_array: pd.Series
-    """For each installation that has a system, the number of its place."""
 
     @classmethod
     def of(cls, placed: PlacedMap, register: Register, buildings: PlacedLayer | None) -> Self:

@@ -1,4 +1,4 @@
-"""Writing our figures beside the columns of a user's layer, as CSV and GeoPackage."""
+"""Our figures are written beside the columns of a user's layer, as CSV and GeoPackage."""
 
 import re
 from collections.abc import Sequence
@@ -38,6 +38,7 @@ def beside_layer(layer: Features, ours: pd.DataFrame) -> GeoDataFrame:
 def write_sheet(
     folder: str, name: str, sheet: GeoDataFrame, style: str = BLUE, kind: str = "MultiPolygon"
 ) -> None:
+    """Write a table in both formats."""
     for suffix in SUFFIXES:
         write_layer(f"{folder}/{name}.{suffix}", name, sheet, style, kind)
 

@@ -1,1 +1,1 @@
-"""One file for each verb: the public functions."""
+"""Each command has one file here, with its public function."""

@@ -1,4 +1,4 @@
-"""`pscnn changes`: what was built and removed between two maps."""
+"""`pscnn changes` finds what was built and removed between two maps."""
 
 import datetime
 from collections.abc import Sequence

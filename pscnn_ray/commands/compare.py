@@ -1,4 +1,4 @@
-"""`pscnn compare`: a run beside the paper's baselines."""
+"""`pscnn compare` scores a run beside the paper's baselines."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -24,7 +24,7 @@ from pscnn_ray.mapping.model import load_model
 from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.report.scores import write_scores_report
 from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.store.migrations import FormerRecipe
+from pscnn_ray.store.migrations.folders import FormerRecipe
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.run import Run
 from pscnn_ray.store.stages import Stage, Stages
@@ -46,7 +46,25 @@ def compare(
     address: str | None = None,
     device: Device = "auto",
 ) -> dict[str, Any]:
-    """Rebuild the paper's Table 1 from a run, and return what `metrics.json` holds."""
+    """Score a run beside the baselines, as in the paper's Table 1.
+
+    Args:
+        run: The `out` of `train`.
+        images: The imagery, given as for `map_images`.
+        truth: Masks that are named like the images, or a vector file of polygons.
+        out: The folder for the results.
+        gsd: The side of a pixel in metres, for files with no georeference.
+        crs: The coordinate system of files that have a position but don't name one.
+        bands: The numbers of the red, green and blue bands, counted from 1.
+        white: The value of white, in imagery on an unusual scale.
+        strict: Whether an image that can't be read is an error. Otherwise it is left out.
+        overwrite: Whether results that took long to make may be discarded, if they are out of date.
+        address: The `host:port` of a Ray to join.
+        device: "cpu" or "gpu" insists on one. "auto" uses a GPU if torch can.
+
+    Returns:
+        What `metrics.json` holds, with each method's scores under `methods`.
+    """
     reading = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
     paths, truth, out = files.resolve_all(images), files.resolve(truth), files.resolve(out)
     trained = Run.open(files.resolve(run))
@@ -88,9 +106,8 @@ def compare(
             for name in USES:
                 methods[name] = score(cluster, f"{out}/methods/{name}", cases)
                 cluster.console.say(f"{name + ':':17}{line(methods[name])}")
-            metrics = {
-                "methods": {n: s.total.scores() | {"uses": USES[n]} for n, s in methods.items()}
-            } | extent(cases, summary)
+            scores = {name: own.total.scores() | {"uses": USES[name]} for name, own in methods.items()}
+            metrics = {"methods": scores} | extent(cases, summary)
             with output.making("scores"):
                 write_scores_report(f"{out}/report.html", methods, cases, summary)
                 write_versioned(f"{out}/metrics.json", metrics)

@@ -1,4 +1,4 @@
-"""The whole job, from labels to an inventory, on a synthetic town."""
+"""`pscnn demo` does the whole job, from labels to a page to hand on, on a synthetic town."""
 
 import shlex
 import shutil
@@ -22,6 +22,7 @@ FLIGHTS = "2022-06-14", "2025-06-20"
 
 
 def demo(out: str, overwrite: bool, address: str | None, device: Device) -> None:
+    """Draw the town, train on it, map it, score the map, and write the pages."""
     town, console = f"{out}/town", Console()
     console.say(f"Drawing a synthetic town in {town}. Its scores say nothing about real imagery.")
     if not files.exists(f"{town}/labels.csv"):
@@ -68,5 +69,5 @@ def _hand_on(out: str, town: str, make_map: Callable[..., object]) -> None:
 
 
 def _program() -> str:
-    """`make demo` activates no environment."""
+    """Say how to call the command, as `make demo` activates no environment."""
     return "pscnn" if shutil.which("pscnn") else f"{shlex.quote(sys.executable)} -m pscnn_ray"

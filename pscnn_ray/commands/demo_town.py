@@ -1,6 +1,4 @@
-"""What the demo's town has besides its imagery: districts, buildings, a register, and a check of its
-map.
-"""
+"""The demo's town also has districts, buildings, a register, and a check of its map."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""`pscnn evaluate`: a model against true panels."""
+"""`pscnn evaluate` scores a model against true panels."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -18,14 +18,14 @@ from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.mapping.stages import names_of
 from pscnn_ray.report.scores import write_scores_report
 from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.store.migrations import FormerRecipe
+from pscnn_ray.store.migrations.folders import FormerRecipe
 from pscnn_ray.store.model import READY
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.stages import Stage
 from pscnn_ray.store.versions import write_versioned
 
+# Scores are made anew each time, so the truth is no part of any recipe.
 SCORES = {"scores": Stage(recipe={}, files=["metrics.json", "report.html"])}
-"""They are made anew each time, so the truth is no part of any recipe."""
 
 
 def evaluate(
@@ -44,7 +44,26 @@ def evaluate(
     address: str | None = None,
     device: Device = "auto",
 ) -> dict[str, Any]:
-    """Map images as `map_images` does, score the masks, and return what `metrics.json` holds."""
+    """Map images as `map_images` does, and score the masks.
+
+    Args:
+        model: A model, its folder, or the run that holds it. By default it is the ready model.
+        images: The imagery, given as for `map_images`.
+        truth: Masks that are named like the images, or a vector file of polygons.
+        out: The folder for the results.
+        gsd: The side of a pixel in metres, for files with no georeference.
+        crs: The coordinate system of files that have a position but don't name one.
+        bands: The numbers of the red, green and blue bands, counted from 1.
+        white: The value of white, in imagery on an unusual scale.
+        precision: The networks' arithmetic. "auto" is the fastest that agreed with float32.
+        strict: Whether an image that can't be read is an error. Otherwise it is left out.
+        overwrite: Whether results that took long to make may be discarded, if they are out of date.
+        address: The `host:port` of a Ray to join.
+        device: "cpu" or "gpu" insists on one. "auto" uses a GPU if torch can.
+
+    Returns:
+        What `metrics.json` holds.
+    """
     reading = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
     options = MapOptions(precision=precision, probabilities=True)
     paths, truth, out = files.resolve_all(images), files.resolve(truth), files.resolve(out)
@@ -74,24 +93,29 @@ def evaluate(
 
 
 def cases_of(survey: Survey, truth: str) -> list[Case]:
+    """Pair each readable image with its truth."""
     names = names_of(survey)
     return [Case(names[found.source.path], found) for found in match_truth(truth, survey.sources)]
 
 
 def inputs_of(survey: Survey, cases: Sequence[Case], truth: str) -> list[str]:
+    """List all the files that scoring reads, which must not be overwritten."""
     return [truth, *survey.files, *(case.truth.mask for case in cases if case.truth.mask)]
 
 
 def without_rejected(cases: Sequence[Case], summary: dict[str, Any]) -> list[Case]:
+    """Leave out the images that mapping couldn't read."""
     rejected = {entry["source"] for entry in summary["rejected_files"]}
     return [case for case in cases if case.truth.source.path not in rejected]
 
 
 def extent(cases: Sequence[Case], summary: dict[str, Any]) -> dict[str, Any]:
+    """Say how many images were scored, and whether they were synthetic."""
     return {"images": len(cases), "rejected": summary["rejected"], "synthetic": summary["synthetic"]}
 
 
 def line(scored: Scored) -> str:
+    """Put the main scores in one line."""
     scores = scored.total.scores()
     whole = scores["whole_image"]
     bias = "undefined" if whole["area_bias"] is None else f"{whole['area_bias']:+.0%}"
@@ -103,6 +127,7 @@ def line(scored: Scored) -> str:
 
 
 def last_line(metrics: dict[str, Any], out: str) -> str:
+    """Say what was scored, and where the results are."""
     images = counted(metrics["images"], "synthetic image" if metrics["synthetic"] else "image")
     rejected = f", {metrics['rejected']:,} rejected" if metrics["rejected"] else ""
     return f"{images} scored{rejected}, in {out}"

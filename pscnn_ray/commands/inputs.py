@@ -1,4 +1,4 @@
-"""Opening a command's images, and telling the user what is odd about them."""
+"""A command's images are opened here, and the user is told what is odd about them."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -35,8 +35,9 @@ def open_images(
     assumed_gsd: float | None = None,
     known: dict[str, Inspection] | None = None,
 ) -> Survey:
-    """A file that is `named` must be imagery. One that only lies in a folder may be something else.
+    """Look at each file, and return their survey.
 
+    A file that is `named` must be imagery, but one that only lies in a folder may be something else.
     Those that are `known` are not opened, and the others are added to them.
     """
     wanted, known = set(named), {} if known is None else known
@@ -55,7 +56,10 @@ def by_file(
     items: Sequence[Any],
     *shared: Any,
 ) -> list[Result]:
-    """`function(item, *shared)` for each file's item. Remote ones mostly wait, so they overlap."""
+    """Return `function(item, *shared)` for each file's item.
+
+    Remote ones mostly wait, so they overlap.
+    """
     remote = sum(not files.is_local(path) for path in paths)
     if len(paths) > FILES_WITHOUT_RAY or remote > REMOTE_FILES_WITHOUT_RAY:
         cluster.start()
@@ -93,6 +97,7 @@ def _is_stray(path: str, seen: Inspection | InputError) -> bool:
 
 
 def warn_if_coarse(console: Console, sources: Sequence[Source], reference_m: float) -> None:
+    """Warn of files whose pixels are much larger than those of the training imagery."""
     if coarse := [source for source in sources if max(source.pixel_m) > MUCH_COARSER * reference_m]:
         console.warn(
             f"{coarse[0].path} is much coarser than the training imagery "

@@ -1,4 +1,4 @@
-"""Reading all that `--labels` names, with the imagery that it lies on."""
+"""All that `--labels` names is read here, with the imagery that it lies on."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -18,7 +18,7 @@ from pscnn_ray.labels.cutting import Marked, tiles_elsewhere
 from pscnn_ray.labels.read import Labelled, Labels, contents_of, labelled_tiles
 from pscnn_ray.review.labels import tiles_of_corrections
 from pscnn_ray.runtime.cluster import Cluster
-from pscnn_ray.store.migrations import require_candidates
+from pscnn_ray.store.migrations.maps import require_candidates
 from pscnn_ray.store.output import recorded
 from pscnn_ray.store.seen import Seen
 
@@ -32,7 +32,10 @@ def read_inputs(
     strict: bool,
     out: str,
 ) -> tuple[list[Labelled], Survey, Survey, Seen]:
-    """The labelled tiles, every image, and those to mine. They are one survey, with one white."""
+    """Return the labelled tiles, every image, those to mine, and what was seen of them on S3.
+
+    All images are one survey, with one white.
+    """
     console, found = cluster.console, find_images(unlabelled)
     reviewed = [
         path for path in paths if files.exists(f"{path}/{OUTPUT_MARKER}") and recorded(path)[0] == "map"
@@ -70,7 +73,8 @@ def read_inputs(
             marked += tiles_of_corrections(as_corrected(finished, console), tile_m)
             rasters = rasters or finished.about.sources
         if bare and all(row.label for row in marked):
-            marked += (none := tiles_elsewhere(marked, rasters, tile_m))
+            none = tiles_elsewhere(marked, rasters, tile_m)
+            marked += none
             console.warn(
                 f'all labels are "panels", so {counted(len(none), "random tile")} count as "none"'
             )

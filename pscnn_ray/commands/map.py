@@ -1,4 +1,4 @@
-"""`pscnn map`: from a model and imagery to masks and an inventory."""
+"""`pscnn map` turns imagery into masks and an inventory."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -34,7 +34,8 @@ from pscnn_ray.runtime.console import Console
 from pscnn_ray.services.address import Address
 from pscnn_ray.store.about import About, MappedFile
 from pscnn_ray.store.lock import locked
-from pscnn_ray.store.migrations import FormerRecipe, has_candidates
+from pscnn_ray.store.migrations.folders import FormerRecipe
+from pscnn_ray.store.migrations.maps import has_candidates
 from pscnn_ray.store.model import ENCODER, READY, files_of
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.parts import Parts
@@ -67,9 +68,31 @@ def map_images(
     address: str | None = None,
     device: Device = "auto",
 ) -> dict[str, Any]:
-    """Map imagery, and return what `summary.json` holds. The same call again resumes.
+    """Map imagery. The same call again resumes.
 
-    The arguments are those of `pscnn map`. Bad input raises `InputError`.
+    Args:
+        images: An image, a folder, a glob, a `.txt` list or a service's address, or a list of those.
+        model: A model, its folder, or the run that holds it. By default it is the ready model.
+        out: The folder for the results.
+        within: A vector file of polygons. Only the ground inside them is mapped.
+        gsd: The side of a pixel in metres, for files with no georeference.
+        crs: The coordinate system of files that have a position but don't name one.
+        bands: The numbers of the red, green and blue bands, counted from 1.
+        white: The value of white, in imagery on an unusual scale.
+        formats: Further copies of the inventory: "geojson" and "csv".
+        kwp_per_m2: The peak power of a square metre of panel.
+        tilt: The panels' degrees from the horizontal.
+        min_score: The lowest score of a candidate that counts, in place of the model's.
+        out_crs: The inventory's coordinate system, in place of the imagery's.
+        precision: The networks' arithmetic. "auto" is the fastest that agreed with float32.
+        probabilities: Whether to write each pixel's probability beside the masks.
+        strict: Whether an image that can't be read is an error. Otherwise it is left out.
+        overwrite: Whether results that took long to make may be discarded, if they are out of date.
+        address: The `host:port` of a Ray to join.
+        device: "cpu" or "gpu" insists on one. "auto" uses a GPU if torch can.
+
+    Returns:
+        What `summary.json` holds.
     """
     reading = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
     options = MapOptions(
@@ -127,7 +150,7 @@ def map_images(
 
 
 def _take_corrections(console: Console, stored: Parts) -> None:
-    """Edits are about the imagery that they were made on, and an unreadable log stops all work."""
+    """Take in edits while their imagery is still the map's. An unreadable log stops all work."""
     Log(stored.out).read()
     if files.exists(stored.about) and has_candidates(stored):
         take_edits(stored, About.read(stored), console)
@@ -190,7 +213,7 @@ def make_map(
 
 
 def _can_now_be_read(survey: Survey, model: Model, stored: Parts) -> bool:
-    """Whether a block that failed does so no longer. To GDAL, a failing disk is a broken file."""
+    """Say whether a block that failed does so no longer. To GDAL, a failing disk is a broken file."""
     failed = (
         Tile(survey.readable[row["source"]].source, window_of(row))
         for row in read_versioned(stored.facts)["failed"]
@@ -231,6 +254,7 @@ def _about(console: Console, survey: Survey, model: Model, stored: Parts) -> Abo
 def survey_images(
     cluster: Cluster, paths: Sequence[str], reading: ImageOptions, model: Model, strict: bool
 ) -> Survey:
+    """Open the imagery that a model is to map, and warn of what may spoil the result."""
     console, card = cluster.console, model.card
     survey = open_images(cluster, find_images(paths), paths, reading, card.training_gsd)
     if not survey.stamps:

@@ -1,4 +1,4 @@
-"""Settings as people write them: a file for `--config`, and `--set KEY=VALUE`."""
+"""Settings are read as people write them, in a file for `--config` or as `--set KEY=VALUE`."""
 
 import json
 import os
@@ -34,7 +34,7 @@ def _unique(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
 
 
 def read_settings(path: str) -> dict[str, Any]:
-    """A YAML, JSON or TOML file's settings, under dotted keys."""
+    """Return the settings of a YAML, JSON or TOML file, under dotted keys."""
     text = re.sub("[\xa0\u202f]", " ", files.read_text(path))
     try:
         match os.path.splitext(path)[1].lower():
@@ -52,6 +52,7 @@ def read_settings(path: str) -> dict[str, Any]:
 
 
 def parse_setting(assignment: str) -> tuple[str, Any]:
+    """Split `KEY=VALUE`, whose value is read as YAML."""
     key, _, value = assignment.partition("=")
     try:
         if value.strip():

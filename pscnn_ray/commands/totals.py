@@ -1,6 +1,4 @@
-"""`pscnn totals`: a map or its changes by district, by building and against a register, and on one
-page.
-"""
+"""`pscnn totals` sums a map or its changes, sets it against a register, and writes one page."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -34,21 +32,21 @@ from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.store.about import About
 from pscnn_ray.store.heading import Flown, Heading
-from pscnn_ray.store.migrations import require_candidates
+from pscnn_ray.store.migrations.maps import require_candidates
 from pscnn_ray.store.output import Output, recorded
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.stages import Stage
 from pscnn_ray.store.versions import read_versioned, write_versioned
 from pscnn_ray.vectors.features import file_of, read_polygons
 
-# The tables that each step writes, beside its JSON file.
+# Each step writes these tables beside its JSON file.
 _SHEETS = {
     "districts": ["districts"],
     "buildings": ["buildings", "on_no_building"],
     "register": ["unregistered", "unfound"],
     "worklist": ["worklist"],
 }
-# For each step, what writes its tables and returns its figures.
+# For each step, this has what writes its tables and returns its figures.
 Work = dict[str, Callable[[], dict[str, Any]]]
 
 

@@ -1,4 +1,4 @@
-"""`pscnn train`: check all that a run is given, then follow the flowchart."""
+"""`pscnn train` checks all that a run is given, and then follows the flowchart."""
 
 from collections.abc import Iterable, Sequence
 
@@ -13,7 +13,7 @@ from pscnn_ray.mapping.model import Model, load_model
 from pscnn_ray.report.run import write_run_report
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
-from pscnn_ray.store.migrations import FormerRecipe
+from pscnn_ray.store.migrations.folders import FormerRecipe
 from pscnn_ray.store.output import Output
 from pscnn_ray.store.seen import SEEN
 from pscnn_ray.store.stages import Stage
@@ -42,8 +42,23 @@ def train(
 ) -> Model:
     """Train a model from tiles marked "panels" or "none". The same call again resumes.
 
-    The arguments are those of `pscnn train`, whose `--from` is the setting `start`.
-    Bad input raises `InputError`.
+    Args:
+        labels: A reviewed map, a table, a folder of tiles or a vector file, or a list of those.
+        unlabelled: The imagery in which to look for more tiles, given as for `map_images`.
+        out: The folder for the run.
+        config: The settings, from `Config.preset`. The flag `--from` is the setting `start`.
+        empty: Imagery that is known to have no panels.
+        gsd: The side of a pixel in metres, for files with no georeference.
+        crs: The coordinate system of files that have a position but don't name one.
+        bands: The numbers of the red, green and blue bands, counted from 1.
+        white: The value of white, in imagery on an unusual scale.
+        strict: Whether an image that can't be read is an error. Otherwise it is left out.
+        overwrite: Whether results that took long to make may be discarded, if they are out of date.
+        address: The `host:port` of a Ray to join.
+        device: "cpu" or "gpu" insists on one. "auto" uses a GPU if torch can.
+
+    Returns:
+        The model.
     """
     options = ImageOptions(gsd=gsd, crs=crs, bands=bands, white=white)
     given = list(dict.fromkeys(map(files.resolve, files.listed(labels))))

@@ -1,4 +1,4 @@
-"""`--within`: its boundary, and the imagery that services have inside it."""
+"""`--within` gives a boundary, inside which files are mapped and services are read."""
 
 import numpy as np
 import shapely
@@ -14,8 +14,8 @@ from pscnn_ray.store.lock import locked
 from pscnn_ray.store.output import recorded
 from pscnn_ray.vectors.layer import Features
 
+# An edge that is longer than this share of the boundary would bend in another projection.
 STRAIGHT_SHARE = 1e-3
-"""Of the boundary's length. A longer edge would bend in another projection."""
 # So many polygons, with a median area under this, are buildings and no districts.
 FEWEST_BUILDINGS, BUILDING_M2 = 10, 1000
 # A tall roof leans away from its footprint in a photograph, and footprints are surveyed apart from it.
@@ -26,10 +26,8 @@ def boundary_of(console: Console, layer: Features) -> shapely.Geometry:
     """Return all of a layer's polygons as one, in degrees. Buildings are widened."""
     polygons, crs = layer.geometries, layer.crs
     in_degrees = moved(polygons, crs, LON_LAT)
-    if (
-        len(polygons) >= FEWEST_BUILDINGS
-        and np.isfinite(bounds := shapely.total_bounds(in_degrees)).all()
-    ):
+    bounds = shapely.total_bounds(in_degrees)
+    if len(polygons) >= FEWEST_BUILDINGS and np.isfinite(bounds).all():
         metric = metric_crs(*np.reshape(bounds, (2, 2)).mean(0))
         on_ground = moved(in_degrees, LON_LAT, metric)
         if np.nanmedian(shapely.area(on_ground)) < BUILDING_M2:
@@ -43,6 +41,7 @@ def boundary_of(console: Console, layer: Features) -> shapely.Geometry:
 
 
 def survey_within(console: Console, survey: Survey, path: str, crs: str | None) -> Survey:
+    """Cut a survey down to the polygons of a vector file."""
     if unplaced := next((source for source in survey.sources if not source.grid.crs), None):
         raise InputError(
             f"{unplaced.path}: has no georeference, which --within needs (leave one of them out)"
@@ -59,9 +58,7 @@ def survey_within(console: Console, survey: Survey, path: str, crs: str | None) 
 def fetched(
     console: Console, address: Address, within: str | None, reading: ImageOptions, out: str, again: bool
 ) -> str | None:
-    """Copy a service's imagery into the map's folder and return its path, or `None` for a file's
-    address.
-    """
+    """Copy a service's imagery into the map's folder, and return its path. A file gives `None`."""
     # Mapping files needs none of these, and they take a while to load.
     from pscnn_ray.services.client import Client
     from pscnn_ray.services.download import download, finished_copy

@@ -1,4 +1,4 @@
-"""The rows of Table 1 that have no U-Net: each turns the run's classifier into masks."""
+"""The rows of Table 1 that have no U-Net each turn the run's classifier into masks."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -96,6 +96,8 @@ def _train_deepsolar(run: Run, path: str) -> None:
 
 
 class Baselines:
+    """An actor that loads the classifier once, and writes each baseline's masks of images."""
+
     def __init__(self, run: Run, branch_path: str, out: str, request: Request) -> None:
         self.run, self.out = run, out
         device = torch.device("cuda" if request.gpus else "cpu")
@@ -138,10 +140,8 @@ class Baselines:
                             next(maps)[:height, :width] if has_panels else np.zeros((1, 1), np.float32)
                         )
                         values = resize(found, *missing[place].shape)
-                        masks[method][place], probabilities[method][place] = (
-                            values > cut(values),
-                            to_bytes(values),
-                        )
+                        masks[method][place] = values > cut(values)
+                        probabilities[method][place] = to_bytes(values)
             masks[:, missing] = IGNORED
             for baseline, mask, probability in zip(BASELINES, masks, probabilities, strict=True):
                 write_cog(

@@ -1,4 +1,4 @@
-"""The baselines of the paper's Table 1 that are not Grad-CAM. Each gives a map from 0 to 1 a tile."""
+"""These baselines of the paper's Table 1 are not Grad-CAM. Each gives a tile a map from 0 to 1."""
 
 import numpy as np
 import torch
@@ -33,7 +33,7 @@ class DeepSolar(nn.Module):
         self.depth += 1
 
     def forward(self, features: Tensor) -> Tensor:
-        """Class activation maps. Their means are the linear layer on the pooled features."""
+        """Return class activation maps (N, 2, h, w). Their means are the classes' scores."""
         for convolution in self.convolutions[: self.depth]:
             features = convolution(features)
         maps: Tensor = self.heads[self.depth - 1](features)
@@ -44,12 +44,16 @@ class DeepSolar(nn.Module):
         return cross_entropy(maps.mean((2, 3)), labels)
 
     def maps(self, features: Tensor, pixels: Tensor) -> Tensor:
+        """Return the map of panels at the tiles' size, shaped (N, H, W)."""
         panel = enlarge(self(features)[:, 1].float(), pixels)
         return to_unit(panel - panel.amin((1, 2), keepdim=True))
 
 
 def gradient_saliency(classifier: Classifier, pixels: Tensor, layers: tuple[str, ...]) -> Tensor:
-    """For each tile, class (none, panels) and layer: where features raise that class's logit."""
+    """Return where features raise each class's score, shaped (N, 2, layers, H, W).
+
+    The classes are "none" and "panels".
+    """
     scores, tapped = classifier.tap(pixels, layers)
     classes = []
     for kind in range(2):
@@ -62,7 +66,7 @@ def gradient_saliency(classifier: Classifier, pixels: Tensor, layers: tuple[str,
 
 
 def low_rank_residual(matrix: Array, iterations: int = 30) -> Array:
-    """The sparse part of a matrix that robust PCA leaves beside its low-rank part (inexact ALM)."""
+    """Return the sparse part that robust PCA leaves beside a low-rank one, by inexact ALM."""
     sparse, dual = np.zeros_like(matrix), np.zeros_like(matrix)
     step, weight = 1.25 / max(float(np.linalg.norm(matrix, 2)), 1e-9), max(matrix.shape) ** -0.5
     for _ in range(iterations):
@@ -76,7 +80,10 @@ def low_rank_residual(matrix: Array, iterations: int = 30) -> Array:
 
 
 def hwsl(tile: Array, saliency: Array) -> Array:
-    """HWSL-style: average over superpixels, fuse layers by their agreement, subtract background."""
+    """Average saliency over superpixels, fuse layers by their agreement, and take off the background.
+
+    `tile` is shaped (H, W, 3), `saliency` (2, layers, H, W), and the result (H, W).
+    """
     regions = slic(tile, SUPERPIXELS, start_label=0)
     sizes = np.bincount(regions.ravel()).clip(1)
     fused = []

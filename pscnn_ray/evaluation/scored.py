@@ -1,4 +1,4 @@
-"""A folder of masks with the scores that they earned."""
+"""A folder of masks is kept here with the scores that they earned."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from pscnn_ray.imagery.gdal import opened
 BASELINES = ("DeepSolar", "HWSL-style", "GradCAM4", "GradCAM5")
 UNETS = {"PS-CNN": "model_before_correction", "PS-CNNLC": "model"}
 BY_OTSU = {f"{name} (Otsu)": name for name in UNETS}
+# These are the rows of Table 1. None has a proposal network, a verifier, or a cut on size or confidence.
 USES = {
     "DeepSolar": "The classifier, and a branch on it",
     "HWSL-style": "The classifier's gradients, cut by Otsu",
@@ -20,10 +21,11 @@ USES = {
     "PS-CNNLC": "The U-Net alone, after the corrections",
     **dict.fromkeys(BY_OTSU, "The same, cut by Otsu in every tile"),
 }
-"""The rows of Table 1. None has a proposal network, a verifier, or a cut on size or confidence."""
 
 
 class Case(NamedTuple):
+    """An image to score, with the name of its mask."""
+
     name: str
     truth: Truth
 
@@ -32,11 +34,11 @@ class Case(NamedTuple):
 class Scored:
     """One method's results."""
 
+    # The folder holds `masks` and `probabilities`.
     folder: str
-    """It holds `masks` and `probabilities`."""
     total: Tally = field(default_factory=Tally)
+    # These count the pixels of each image.
     counts: dict[str, Counts] = field(default_factory=dict)
-    """The pixels of each image."""
 
     def raster(self, kind: str, name: str) -> Array:
         with opened(f"{self.folder}/{kind}/{name}.tif") as dataset:

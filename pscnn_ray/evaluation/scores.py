@@ -1,4 +1,4 @@
-"""The paper's scores on tiles with panels, and the whole-image scores that a user gets."""
+"""These are the paper's scores on tiles with panels, and the whole-image scores that a user gets."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
@@ -8,25 +8,32 @@ import numpy as np
 
 from pscnn_ray.arrays import IGNORED, PANEL, Array, components
 
+# The paper's F weighs precision above recall by this θ².
 THETA_SQUARED = 0.3
+# The paper's tile is 256 pixels of 7.5 cm.
 TILE_M = 19.2
-"""The paper's tile: 256 pixels of 7.5 cm."""
+# A tile has panels if they cover this share of it.
 PANEL_TILE_SHARE = 0.01
+# An array is matched if this share of it lies under the other mask.
 ARRAY_OVERLAP = 0.25
+# Probabilities are scored as bytes.
 LEVELS = 256
-"""Probabilities are scored as bytes."""
 PAPER_SCORES = ("accuracy", "auc", "precision", "recall", "f")
 
 
 def ratio(part: float, whole: float) -> float:
+    """Divide, and give 0 where there is nothing to divide by."""
     return float(part / whole) if whole else 0.0
 
 
 def f_measure(precision: float, recall: float, theta_squared: float) -> float:
+    """Return F = (1 + θ²) P R / (θ² P + R), as in the paper."""
     return ratio((1 + theta_squared) * precision * recall, theta_squared * precision + recall)
 
 
 class Counts(NamedTuple):
+    """The pixels that are true negatives, false positives, false negatives and true positives."""
+
     tn: int
     fp: int
     fn: int
@@ -46,19 +53,19 @@ class Counts(NamedTuple):
 
 
 def by_truth(values: Array, truth: Array, values_count: int) -> Array:
-    """How often each value occurs over background (row 0) and over panels (row 1)."""
+    """Count how often each value occurs over background (row 0) and over panels (row 1)."""
     return np.array([np.bincount(values[truth == kind], minlength=values_count) for kind in (0, PANEL)])
 
 
 def curves(histogram: Array) -> tuple[Array, Array, Array]:
-    """False positive rate, recall and precision, as the threshold falls."""
+    """Return the false positive rate, the recall and the precision, as the threshold falls."""
     false, true = np.pad(histogram[:, ::-1].cumsum(1), ((0, 0), (1, 0)))
     precision = np.divide(true, true + false, out=np.ones(len(true)), where=true + false > 0)
     return false / max(false[-1], 1), true / max(true[-1], 1), precision
 
 
 def paper_scores(confusion: Array, histogram: Array) -> Array:
-    """In the order of `PAPER_SCORES`. With no background to rank against, AUC is 1."""
+    """Return the `PAPER_SCORES`, in order. With no background to rank against, AUC is 1."""
     counts = Counts(*confusion.ravel())
     false_rate, recall, _ = curves(histogram)
     auc = np.trapezoid(recall, false_rate) if histogram[0].any() else float(histogram.any())
@@ -67,7 +74,7 @@ def paper_scores(confusion: Array, histogram: Array) -> Array:
 
 
 def matched_arrays(mask: Array, other: Array) -> tuple[int, int]:
-    """How many arrays a mask has, and how many of them lie far enough under the other mask."""
+    """Count a mask's arrays, and those of them that lie far enough under the other mask."""
     count, numbered = components(mask)
     area, under = (np.bincount(numbered[where], minlength=count + 1)[1:] for where in (mask, other))
     return count, int((under >= ARRAY_OVERLAP * area).sum())
@@ -80,8 +87,8 @@ class Tally:
     ground_m2: float = 0.0
     confusion: Array = field(default_factory=lambda: np.zeros((2, 2)))
     histogram: Array = field(default_factory=lambda: np.zeros((2, LEVELS)))
+    # This counts predicted and true arrays (the rows): all, and those that are matched (the columns).
     arrays: Array = field(default_factory=lambda: np.zeros((2, 2)))
-    """Predicted and true arrays: how many, and how many matched."""
     tiles: int = 0
     tile_scores: Array = field(default_factory=lambda: np.zeros(len(PAPER_SCORES)))
     tile_confusion: Array = field(default_factory=lambda: np.zeros((2, 2)))
@@ -96,7 +103,15 @@ class Tally:
         pixel_m2: float,
         tiles: Iterable[tuple[slice, slice]],
     ) -> "Tally":
-        """`probabilities` are bytes. Pixels that either mask ignores count for nothing."""
+        """Count one image. Pixels that either mask ignores count for nothing.
+
+        Args:
+            mask: The predicted labels, shaped (H, W).
+            probabilities: The probabilities as bytes, of the same shape.
+            truth: The true labels, of the same shape.
+            pixel_m2: The area of a pixel.
+            tiles: The rows and columns of each of the paper's tiles.
+        """
         truth = np.where(mask == IGNORED, IGNORED, truth)
         predicted, true = (mask == PANEL) & (truth != IGNORED), truth == PANEL
         tally = cls(
@@ -123,6 +138,7 @@ class Tally:
         return Counts(*self.confusion.ravel())
 
     def scores(self) -> dict[str, Any]:
+        """Return the scores as `metrics.json` has them."""
         counts = self.counts
         (predicted, right), (true, found) = self.arrays
         precision, recall = ratio(right, predicted), ratio(found, true)

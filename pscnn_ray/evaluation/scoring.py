@@ -1,4 +1,4 @@
-"""Scoring masks against the truth, an image a call."""
+"""Masks are scored against the truth, a few images to a task."""
 
 from collections.abc import Iterable, Sequence
 
@@ -15,6 +15,7 @@ IMAGES_PER_TASK = 32
 
 
 def score(cluster: Cluster, folder: str, cases: Sequence[Case]) -> Scored:
+    """Score the masks and probabilities in a folder."""
     scored = Scored(folder)
     chunks = list(chunked(cases, IMAGES_PER_TASK))
     with cluster.console.bar("Scoring") as update:
@@ -38,6 +39,6 @@ def _score_all(cases: Iterable[Case], folder: str) -> Scored:
 
 
 def paper_tiles(source: Source) -> Iterable[Window]:
-    """In a 224 px image at 0.3 m: 64 px tiles at 16, 80 and 144."""
+    """Return a centred grid of the paper's tiles. In 224 pixels of 0.3 m they start at 16, 80, 144."""
     across, down = (max(1, round(TILE_M / m)) for m in source.pixel_m)
     return centred(source.grid.width, source.grid.height, across, down)

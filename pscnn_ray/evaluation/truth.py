@@ -1,4 +1,4 @@
-"""True panels for scoring, from masks or polygons. Training never imports this."""
+"""The true panels for scoring come from masks or polygons. Training never imports this."""
 
 import os
 import re
@@ -28,7 +28,7 @@ class Truth:
     polygons: tuple[shapely.Geometry, ...] = ()
 
     def read(self) -> Array:
-        """0 background, 1 panel, 255 unknown."""
+        """Return labels shaped (H, W), in which 0 is background, 1 panel and 255 unknown."""
         shape = self.source.grid.height, self.source.grid.width
         if self.mask:
             return read_mask(self.mask, self.source)[0]
@@ -39,6 +39,7 @@ class Truth:
 
 
 def match_truth(path: str, sources: Sequence[Source]) -> list[Truth]:
+    """Find each image's truth in a folder of masks or in a vector file."""
     for source in sources:
         if source.grid.width * source.grid.height > MAX_UNSTREAMED_PIXELS:
             raise InputError(

@@ -1,4 +1,4 @@
-"""The rows of Table 1 that are a U-Net, with nothing that the paper's method lacks."""
+"""The rows of Table 1 that are a U-Net use nothing that the paper's method lacks."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from pscnn_ray.store.model import UNET
 
 
 def alone(model: Model) -> Model:
-    """The other networks learnt from corrected labels, and no baseline has a filter."""
+    """Strip a model to its U-Net. The other networks learnt from corrected labels, and are filters."""
     checksums = {name: known for name, known in model.card.checksums.items() if name.startswith(UNET)}
     bare = {
         "screen_cut": None,
@@ -29,7 +29,7 @@ def alone(model: Model) -> Model:
 
 
 def cut_by_otsu(cases: Sequence[Case], folder: str) -> None:
-    """As in the paper's own scores. It splits every tile, so it invents panels where there are none."""
+    """Cut each tile by Otsu, as the paper's scores do. That invents panels where there are none."""
     for name, truth in cases:
         grid = truth.source.grid
         across, down = (max(1, round(TILE_M / m)) for m in truth.source.pixel_m)

@@ -1,1 +1,1 @@
-"""Files to arrays and back: rasters, windows, label tables and polygons. No Ray, no torch."""
+"""This package turns rasters into arrays and back. It uses neither Ray nor torch."""

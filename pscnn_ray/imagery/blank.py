@@ -1,22 +1,24 @@
-"""Ground that a file fills with black or white, without saying that it is no data."""
+"""Blank ground is what a file fills with black or white, without saying that it is no data."""
 
 import cv2
 import numpy as np
 
 from pscnn_ray.arrays import Array, Region, arrays_in
 
+# Blank pixels are within this of pure black or white.
 TOLERANCE = 3
+# JPEG takes a collar's rim this far from its colour, in a band of this many pixels.
 RINGING, RINGING_PIXELS = 24, 3
-"""How far JPEG takes a collar's rim from its colour, and how wide that rim is."""
+# No shadow holds a square of pure black this large, and no roof one of pure white.
 HOLE_M = {0: 25, 255: 50}
-"""No shadow holds a square of pure black this large, and no roof one of pure white."""
+# A clean corner or strip is a collar if it has this much of the border.
 CORNER_M = 15
+# Any other shape needs a length in this range, by the window's size. An overexposed roof has less.
 COLLAR_M = (50, 100)
-"""Along the border, by the window's size. An overexposed roof has a shorter stretch of it."""
 
 
 def blank_ground(pixels: Array, pixel_m: float) -> Array:
-    """Collars and holes, but not deep shadows or overexposed roofs, which may carry panels."""
+    """Mark the collars and holes of pixels (H, W, 3), but not deep shadows or overexposed roofs."""
     blank = np.zeros(pixels.shape[:2], bool)
     for value, hole_m in HOLE_M.items():
         if not _may_be_blank(pixels, value, pixel_m):
@@ -37,7 +39,7 @@ def blank_ground(pixels: Array, pixel_m: float) -> Array:
 
 
 def _may_be_blank(pixels: Array, value: int, pixel_m: float) -> bool:
-    """A quick look, at the border and at a grid too fine for a hole, that rules out most windows."""
+    """Rule out most windows by a quick look at the border, and at a grid too fine for a hole."""
     sides = pixels[:1], pixels[-1:], pixels[:, :1], pixels[:, -1:]
     along_m = pixel_m * sum(np.count_nonzero(_near(side, value, TOLERANCE)) for side in sides)
     if along_m >= min(CORNER_M, min(pixels.shape[:2]) * pixel_m):
@@ -54,7 +56,7 @@ def _near(pixels: Array, value: int, tolerance: int) -> Array:
 
 
 def _is_collar(box: Region, inside: Array, shape: tuple[int, ...], pixel_m: float) -> bool:
-    """It runs a long way along the window's border, or cuts a clean corner or strip off it."""
+    """Say whether a patch runs far along the window's border, or cuts off a clean corner or strip."""
     (rows, columns), (height, width) = box, shape
     sides = inside[0], inside[-1], inside[:, 0], inside[:, -1]
     on_border = rows.start == 0, rows.stop == height, columns.start == 0, columns.stop == width

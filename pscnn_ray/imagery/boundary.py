@@ -1,4 +1,4 @@
-"""The part of a raster that lies inside a boundary, which is in degrees."""
+"""This file finds the part of a raster that lies inside a boundary, which is in degrees."""
 
 import numpy as np
 import shapely
@@ -11,13 +11,13 @@ from pscnn_ray.imagery.grid import degrees_a_metre
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import Covered, area
 
+# This much is mapped beyond the boundary, so that an array which lies across it keeps its whole outline.
 MARGIN_M = 20
-"""Mapped beyond the boundary, so that an array which lies across it keeps its whole outline."""
 CELL = 256
 
 
 def _parts_near(boundary: shapely.Geometry, source: Source, window: Window) -> Array:
-    """Its polygons near a window, in pixel positions. Far ground may have no place in their system."""
+    """Return its polygons near a window, in pixels. Far ground may have no place in their system."""
     near = source.grid.footprint(window)
     bounds = near.buffer(2 * MARGIN_M * degrees_a_metre(near.bounds[1])[0]).bounds
     parts = shapely.get_parts(shapely.clip_by_rect(boundary, *bounds))
@@ -25,15 +25,17 @@ def _parts_near(boundary: shapely.Geometry, source: Source, window: Window) -> A
 
 
 def outside(boundary: shapely.Geometry, source: Source, window: Window) -> Array:
+    """Return a mask, shaped (H, W), of the window's pixels that lie outside the boundary."""
     shape = window.height, window.width
-    if not len(inside := _parts_near(boundary, source, window)):
+    inside = _parts_near(boundary, source, window)
+    if not len(inside):
         return np.ones(shape, bool)
     to_source = Affine.translation(window.col_off, window.row_off)
     return np.asarray(rasterize(inside, shape, transform=to_source, dtype="uint8") == 0)
 
 
 def coverage(outline: shapely.Geometry, window: Window) -> Array:
-    """How much of each pixel an outline in pixel positions covers, from 0 to 255."""
+    """Return how much of each pixel an outline in pixel positions covers, from 0 to 255."""
     to_source = Affine.translation(window.col_off, window.row_off) @ Affine.scale(1 / 4)
     fine = rasterize(
         [(outline, 255)], (4 * window.height, 4 * window.width), transform=to_source, dtype="uint8"
@@ -42,7 +44,7 @@ def coverage(outline: shapely.Geometry, window: Window) -> Array:
 
 
 def windows_within(boundary: shapely.Geometry, source: Source, covered: Covered) -> list[Window]:
-    """Runs of cells that hold the boundary and its margin. None, if the raster lies outside."""
+    """Return runs of cells that hold the boundary and its margin, if the raster has any."""
     grid = source.grid
     if not boundary.intersects(grid.footprint()):
         return []
@@ -53,7 +55,8 @@ def windows_within(boundary: shapely.Geometry, source: Source, covered: Covered)
     shapely.prepare(with_data)
     crossing = ~shapely.contains(with_data, inside)
     inside[crossing] = shapely.intersection(inside[crossing], with_data)
-    if not len(inside := inside[~shapely.is_empty(inside)]):
+    inside = inside[~shapely.is_empty(inside)]
+    if not len(inside):
         return []
     left, top, right, bottom = (int(edge // CELL) for edge in shapely.total_bounds(inside))
     to_pixels = Affine(CELL, 0, left * CELL, 0, CELL, top * CELL)
@@ -69,5 +72,6 @@ def windows_within(boundary: shapely.Geometry, source: Source, covered: Covered)
 
 
 def box_of(window: Window) -> shapely.Geometry:
+    """Return a window as a polygon in pixel positions."""
     (top, bottom), (left, right) = window.toranges()
     return shapely.box(left, top, right, bottom)

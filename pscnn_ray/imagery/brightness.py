@@ -1,4 +1,4 @@
-"""The value of white in imagery of more than 8 bits, settled for a whole survey at once."""
+"""The value of white in imagery of more than 8 bits is settled for a whole survey at once."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,20 +7,24 @@ import numpy as np
 
 from pscnn_ray.arrays import Array
 
+# These quantiles stand for a file. They lie closest together where white is.
 _SHARES = np.r_[np.linspace(0.02, 0.96, 48), 1 - np.geomspace(0.02, 1e-5, 32)]
-"""The quantiles that stand for a file, closest together where white is."""
+# White is one of these if the values reach `NEARLY_FULL` of it.
 FULL_SCALES = (1, *(2**bits - 1 for bits in (8, 10, 11, 12, 14, 16)))
 NEARLY_FULL = 0.85
+# A value over this many times the 90th percentile is a cloud, a glint or a metal roof.
 OUTLIER = 2.5
-"""Times the 90th percentile: a cloud, a glint or a metal roof."""
+# The 98th percentile is at least this share of white, as in imagery that is delivered in 8 bits.
 DIMMEST = 0.7
-"""The 98th percentile is at least this share of white, as in imagery that is delivered in 8 bits."""
+# The bulk of the values ends at a gap of this share of that percentile.
 GAP = 0.06
+# A file this many times darker or brighter than the rest has another bit depth, not other ground.
 OTHER_SCALE = 12
-"""A file this many times darker or brighter than the rest has another bit depth, not other ground."""
 
 
 class Brightness(NamedTuple):
+    """One file's quantiles, with the number of pixels that they stand for."""
+
     quantiles: Array
     pixels: int
 
@@ -30,7 +34,7 @@ class Brightness(NamedTuple):
 
 
 def whites_of(files: Sequence[Brightness]) -> list[float]:
-    """One value for all the files, except for those that are on another scale altogether."""
+    """Return each file's white. All have the same, except those on another scale altogether."""
     whites, left = [0.0] * len(files), list(range(len(files)))
     own = [_white([file]) for file in files]
     while left:
@@ -44,7 +48,7 @@ def whites_of(files: Sequence[Brightness]) -> list[float]:
 
 
 def _white(files: Sequence[Brightness]) -> float:
-    """Where the bulk of the values ends. Bright things beyond it saturate, and darken nothing."""
+    """Return where the bulk of the values ends. Bright things beyond it darken nothing."""
     values = np.concatenate([file.quantiles for file in files])
     weights = np.concatenate([np.diff(_SHARES, prepend=0) * file.pixels for file in files])
 

@@ -1,4 +1,4 @@
-"""Writing a cloud-optimised GeoTIFF on a source's grid, a window at a time."""
+"""A mask is written as a cloud-optimised GeoTIFF on a source's grid, a window at a time."""
 
 import os
 from collections.abc import Iterable
@@ -22,7 +22,10 @@ def write_cog(
     nodata: int | None,
     sparse: bool = False,
 ) -> None:
-    """A `sparse` one stays a tiled GeoTIFF, as GDAL would visit every empty tile to optimise it."""
+    """Write windows of uint8 values, each shaped (H, W), as one raster.
+
+    A `sparse` one stays a tiled GeoTIFF, as GDAL would visit every empty tile to optimise it.
+    """
     transform = None if grid.transform == IDENTITY else Affine(*grid.transform)
     profile = (grid.width, grid.height, 1, grid.crs, transform, "uint8", nodata)
     layout = (

@@ -1,4 +1,4 @@
-"""Which bands are red, green, blue and transparency, and whether they look like it."""
+"""This file finds which bands are red, green, blue and transparency, and whether they look like it."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,12 @@ from pscnn_ray.imagery.windows import Covered
 
 _COLOURS = ("red", "green", "blue")
 IS_GREY = "its red, green and blue are the same, as in a greyscale image"
+# Suburbs, fields and towns are under a tenth crimson. With infrared as red, most are over a quarter.
 CRIMSON_SHARE = 0.2
-"""Suburbs, fields and towns have under a tenth. With infrared as red, most have over a quarter."""
 
 
 def bands_of(path: str, dataset: Dataset, given: tuple[int, int, int] | None) -> tuple[int, ...]:
+    """Return the numbers of the red, green and blue bands, or of a palette's one band."""
     tags = [colour.name for colour in dataset.colorinterp]
     if not tags:
         raise InputError(f"{path}: holds several rasters (export each: gdal_translate -sds -of COG)")
@@ -41,7 +42,10 @@ def bands_of(path: str, dataset: Dataset, given: tuple[int, int, int] | None) ->
 
 
 def alpha_of(dataset: Dataset, bands: tuple[int, ...], covered: Covered) -> int | None:
-    """Infrared is often tagged as alpha. True alpha is nearly all opaque where it is not clear."""
+    """Return the band of true transparency, if any. Infrared is often tagged as alpha too.
+
+    True alpha is nearly all opaque where it is not clear.
+    """
     for band, colour in enumerate(dataset.colorinterp, 1):
         if colour.name == "alpha" and band not in bands:
             values = sample(dataset, (band,), covered, patches=12)
@@ -51,13 +55,14 @@ def alpha_of(dataset: Dataset, bands: tuple[int, ...], covered: Covered) -> int 
 
 
 class Hues(NamedTuple):
-    """Shares of a scene. Plants are green in a natural one, and crimson where infrared is red."""
+    """The shares of a scene that are crimson and green. Plants are crimson where infrared is red."""
 
     crimson: float
     green: float
 
     @classmethod
     def of(cls, values: Array) -> "Hues":
+        """Measure values shaped (3, N)."""
         (red, green, blue), grey = values, values.mean(0) + 0.1 * values.mean()
         # Tiled roofs and red soil lean to orange.
         crimson = (red - np.maximum(green, blue) > 0.15 * grey) & (green - blue < 0.03 * grey)

@@ -1,4 +1,4 @@
-"""Which files a raster draws its pixels from, and where it has any."""
+"""This file finds which files a raster draws its pixels from, and where it has any."""
 
 import math
 import os
@@ -15,14 +15,14 @@ from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.gdal import Dataset, opened
 from pscnn_ray.imagery.windows import Covered, region_in
 
+# A smaller GeoTIFF than this is read in less time than its holes are worth.
 SPARSE_PIXELS = 2**30
-"""A smaller GeoTIFF is read in less time than its holes are worth."""
+# A GIS writes these files when it only looks at an image.
 _WITHOUT_PIXELS = (".aux.xml", ".aux", ".ovr", ".rrd")
-"""A GIS writes these when it only looks at an image."""
 
 
 def drawn_from(path: str, dataset: Dataset, above: frozenset[str] = frozenset()) -> set[str]:
-    """The other files that hold its pixels: a VRT's sources, theirs in turn, or a mask."""
+    """Return the other files that hold its pixels: a VRT's sources, theirs in turn, or a mask."""
     names = (re.sub(r"^/vsiriopener_\w+/", "", name) for name in dataset.files)
     scheme = "" if files.is_local(path) else path[: path.index("//") + 2]
     found = {scheme + files.slashed(os.path.normpath(name)) for name in names} - {path} - above
@@ -36,6 +36,7 @@ def drawn_from(path: str, dataset: Dataset, above: frozenset[str] = frozenset())
 
 
 def covered(dataset: Dataset) -> Covered:
+    """Return the windows in which a raster has pixels, or `None` if that is everywhere."""
     if dataset.driver == "VRT":
         return _places_of_sources(dataset)
     if dataset.driver == "GTiff" and dataset.width * dataset.height > SPARSE_PIXELS:
@@ -44,7 +45,7 @@ def covered(dataset: Dataset) -> Covered:
 
 
 def gaps(dataset: Dataset, window: Window) -> Array:
-    """Where a VRT has no source."""
+    """Return a mask, shaped (H, W), of where a VRT has no source in a window."""
     places = _places_of_sources(dataset)
     outside = np.full((window.height, window.width), places is not None)
     for place in places or ():
@@ -82,10 +83,8 @@ def _written_blocks(dataset: Dataset) -> Covered:
         return bool(dataset.get_tag_item(f"BLOCK_OFFSET_{column}_{row}", "TIFF", 1))
 
     # A few blocks show that an ordinary file is full, without asking after a million.
-    if (
-        np.mean([is_written(*at) for at in np.random.default_rng(0).integers(shape, size=(32, 2))])
-        > 0.25
-    ):
+    tried = np.random.default_rng(0).integers(shape, size=(32, 2))
+    if np.mean([is_written(*at) for at in tried]) > 0.25:
         return None
     return [
         Window(column * across, row * down, across, down).crop(dataset.height, dataset.width)

@@ -1,4 +1,4 @@
-"""A block with the ground around it, also where that lies in another file of the same survey."""
+"""A block is read with the ground around it, also where that lies in another file of the survey."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,14 +22,16 @@ from pscnn_ray.imagery.windows import region_in, shifted, with_margin
 
 
 class InContext(NamedTuple):
+    # The window is in the block's own file, beyond whose edges it may reach.
+    """Pixels shaped (H, W, 3), with a mask of those that have no data."""
+
     window: Window
-    """In the block's own file, beyond whose edges it may reach."""
     pixels: Array
     missing: Array
 
 
 def origin_of(grid: Grid) -> tuple[int, int]:
-    """A file's first column and row, counted in its own pixels from its coordinate system's origin."""
+    """Return a file's first column and row, in its own pixels from its coordinate system's origin."""
     matrix = np.reshape(grid.transform, (2, 3))
     # Surveys start on whole or half pixels, so the rounding turns at neither.
     column, row = np.floor(np.linalg.solve(matrix[:, :2], matrix[:, 2]) + 0.3).astype(int).tolist()
@@ -37,14 +39,14 @@ def origin_of(grid: Grid) -> tuple[int, int]:
 
 
 def _extent(source: Source, seen_from: Source) -> Window:
-    """One file's place in the pixels of another that has the same steps."""
+    """Return one file's place in the pixels of another that has the same steps."""
     corner = source.grid.to_crs(np.zeros((1, 2)), source.grid.crs)
     ((column, row),) = np.round(seen_from.grid.to_pixels(corner, source.grid.crs)).astype(int).tolist()
     return shifted(source.grid.window, column, row)
 
 
 class Surroundings:
-    """Finds the files that continue a block's: in its coordinate system, with pixels of its size."""
+    """An index of the files that continue each other: in one system, with pixels of one size."""
 
     def __init__(self, sources: Sequence[Source]) -> None:
         self.alike = defaultdict(list)
@@ -57,6 +59,7 @@ class Surroundings:
         }
 
     def of(self, block: Tile, margin: int) -> list[Source]:
+        """Return the other files that lie within `margin` pixels of a block."""
         source, window = block
         if len(files := self.alike.get(_kind(source.grid), [])) < 2:
             return []
@@ -74,7 +77,7 @@ def _kind(grid: Grid) -> tuple[str | None, ...]:
 
 
 def read_in_context(block: Tile, margin: int, neighbours: Sequence[Source] = ()) -> InContext:
-    """With `margin` pixels around it, as far as its file and the `neighbours` go."""
+    """Read a block with `margin` pixels around it, as far as its file and the `neighbours` go."""
     source, wanted = block.source, with_margin(block.window, margin)
     own = wanted.intersection(source.grid.window)
     pixels, missing = read_window(source, own)

@@ -1,4 +1,4 @@
-"""Opening a raster through GDAL, so that any failure is an error that names the file."""
+"""A raster is opened through GDAL here, so that any failure is an error that names the file."""
 
 import os
 import warnings
@@ -42,18 +42,18 @@ class UnreadableError(InputError):
 
 
 def is_gdals(error: Exception) -> bool:
-    """rasterio passes some of GDAL's errors on under classes that it doesn't publish."""
+    """Say whether an error is GDAL's. rasterio passes some on under classes that it keeps private."""
     return type(error).__module__.startswith("rasterio.")
 
 
 def environment() -> AbstractContextManager[object]:
-    """With AWS keys around, rasterio would start a boto3 session for every file, local ones too."""
+    """Set GDAL up. With AWS keys around, rasterio would start boto3 for every file, local ones too."""
     return cast(AbstractContextManager[object], rasterio.Env(session=DummySession(), **SETTINGS))
 
 
 @contextmanager
 def opened(path: str) -> Iterator[Dataset]:
-    """The dataset is for the calling thread alone."""
+    """Open a local, S3 or web raster. The dataset is for the calling thread alone."""
     files.require_unicode(path)
     opener = None if files.is_local(path) else Bucket(path) if files.is_remote(path) else Site(path)
     try:

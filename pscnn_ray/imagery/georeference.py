@@ -1,4 +1,4 @@
-"""Where a raster lies, from the file and from the user's flags."""
+"""Where a raster lies follows from the file, and from the user's flags."""
 
 import os
 from functools import lru_cache
@@ -13,11 +13,13 @@ from pscnn_ray.imagery.grid import IDENTITY, LON_LAT, Grid, metres_between, stan
 from pscnn_ray.imagery.options import ImageOptions
 
 PLAUSIBLE_PIXEL_M = (0.002, 5.0)
+# A system is used beyond its area by up to that area's size, within this range. Norway is mapped in one
+# UTM zone.
 STRAY_M = (200e3, 1000e3)
-"""A system is used beyond its area by up to that area's size: Norway is mapped in one UTM zone."""
 
 
 def grid_of(path: str, dataset: Dataset, options: ImageOptions, assumed_gsd: float | None) -> Grid:
+    """Return a raster's grid. With no georeference and no `--gsd`, it has the `assumed_gsd`."""
     size, transform = (dataset.width, dataset.height), tuple(dataset.transform)[:6]
     if transform != IDENTITY:
         if dataset.transform.is_degenerate:
@@ -44,13 +46,14 @@ def grid_of(path: str, dataset: Dataset, options: ImageOptions, assumed_gsd: flo
 
 
 def own_grid(dataset: Dataset) -> Grid:
-    """Of a raster whose georeference is beyond doubt."""
+    """Return the grid of a raster whose georeference is beyond doubt."""
     return Grid(
         dataset.width, dataset.height, standard_crs(dataset.crs.to_wkt()), tuple(dataset.transform)[:6]
     )
 
 
 def pixel_size(path: str, grid: Grid) -> tuple[float, float]:
+    """Return a pixel's metres across and down, or refuse a size that can't be right."""
     across, down = np.linalg.norm(grid.steps(), axis=1).round(6).tolist()
     if not all(PLAUSIBLE_PIXEL_M[0] <= size <= PLAUSIBLE_PIXEL_M[1] for size in (across, down)):
         raise InputError(
@@ -61,7 +64,7 @@ def pixel_size(path: str, grid: Grid) -> tuple[float, float]:
 
 
 def notes_on_flags(path: str, dataset: Dataset, grid: Grid, options: ImageOptions) -> list[str]:
-    """What a user who gave `--crs` or `--gsd` would not expect."""
+    """Say what a user who gave `--crs` or `--gsd` would not expect."""
     notes = []
     if options.crs and grid.crs is None:
         notes.append("has no position, so --crs is not used")
@@ -101,6 +104,7 @@ def _area_of_use(crs: str) -> tuple[float, float, float, float] | None:
 
 
 def in_area_of_use(grid: Grid) -> bool:
+    """Say whether a grid's middle lies in or near the area that its system is made for."""
     ((lon, lat),) = grid.to_crs(np.array([[grid.width, grid.height]]) / 2, LON_LAT)
     if not (abs(lon) <= 360 and abs(lat) <= 90):
         return False

@@ -1,4 +1,4 @@
-"""Opening one file, to find out what its numbers mean."""
+"""Each file is opened once, to find out what its numbers mean."""
 
 from dataclasses import dataclass
 
@@ -19,19 +19,22 @@ MAX_VALUE = 2**17
 
 @dataclass(frozen=True)
 class Inspection:
+    # If there is a `brightness`, the source's `white` is for the survey to settle.
+    """What one look at a file has shown."""
+
     source: Source
-    """Its `white` is for the survey to settle, if there is a `brightness`."""
     brightness: Brightness | None
     hues: Hues | None
     covered: Covered
+    # This has the stamp of each other file that holds its pixels.
     drawn_from: dict[str, str]
-    """The stamp of each other file that holds its pixels."""
+    # A side file can change the value of no data, while the image stays as it is.
     nodata: str
-    """A side file can change it, while the image stays as it is."""
     notes: list[str]
 
 
 def inspect(path: str, options: ImageOptions, assumed_gsd: float | None = None) -> Inspection:
+    """Look at a file, or raise an `InputError` that says why it can't be used."""
     with opened(path) as dataset:
         if dataset.driver in ("PNG", "JPEG") and dataset.width * dataset.height > MAX_UNSTREAMED_PIXELS:
             raise InputError(

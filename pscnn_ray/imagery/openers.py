@@ -1,4 +1,4 @@
-"""S3 and the web as GDAL sees them.
+"""GDAL reads S3 and the web through these classes.
 
 No error may reach GDAL, which would end the process or call the file broken. It waits in `fault`.
 """
@@ -16,13 +16,13 @@ from rasterio.abc import FileContainer
 from pscnn_ray import files, web
 from pscnn_ray.errors import InputError
 
+# This much is fetched at a time, as a window of a raster is many small reads.
 READ_BYTES = 2**18
-"""A window of a raster is many small reads."""
 _NOT_ASKED_FOR = re.compile(r"\.(aux|xml|ovr|msk|rrd|imd|rp[bc]|txt|tab|pass|hdr)$", re.I)
 
 
 class Opener(FileContainer):  # type: ignore[misc]
-    """GDAL's paths have no scheme."""
+    """A remote place as GDAL sees it, whose paths have no scheme."""
 
     def __init__(self) -> None:
         self.fault: Exception | None = None
@@ -35,7 +35,7 @@ class Opener(FileContainer):  # type: ignore[misc]
         raise NotImplementedError
 
     def read(self, path: str, start: int, stop: int) -> bytes:
-        """GDAL opens a file several times, and reads its head each time."""
+        """Return a range of bytes. The head is remembered, as GDAL opens a file several times."""
         if path not in self.heads:
             self.heads[path] = self.fetch(path, 0, READ_BYTES)
         if (stop := min(stop, self.size(path))) <= max(start, READ_BYTES):
@@ -43,6 +43,7 @@ class Opener(FileContainer):  # type: ignore[misc]
         return self.heads[path][start:] + self.fetch(path, max(start, READ_BYTES), stop)
 
     def guarded(self, request: Callable[[], Any], otherwise: Any) -> Any:
+        """Make a request, but keep its error in `fault` and return `otherwise`."""
         try:
             return otherwise if self.fault else request()
         except Exception as error:  # Its HTTP client's errors share no base with its own.
@@ -92,7 +93,7 @@ def _normal(path: str) -> str:
 
 
 class Bucket(Opener):
-    """GDAL asks after a dozen side files, and one listing answers for all."""
+    """An S3 bucket. GDAL asks after a dozen side files, and one listing answers for all."""
 
     def __init__(self, path: str) -> None:
         super().__init__()
@@ -114,11 +115,10 @@ class Bucket(Opener):
                 where = {"Bucket": bucket, "Prefix": prefix, "Delimiter": "/", "MaxKeys": 100}
                 found = self.guarded(partial(self.store.call_s3, "list_objects_v2", **where), {})
                 self.sizes |= {f"{bucket}/{o['Key']}": o["Size"] for o in found.get("Contents", [])}
+                last = max((entry["Key"] for entry in found.get("Contents", [])), default="")
                 if not found.get("IsTruncated"):
                     self.listed.append(f"{bucket}/{prefix}")
-                elif (
-                    found.get("Contents", [{"Key": ""}])[-1]["Key"] > f"{prefix}/"
-                ):  # Past all with a dot.
+                elif last > f"{prefix}/":  # The listing has gone past all names with a dot there.
                     self.listed.append(f"{bucket}/{prefix}.")
         return self.sizes.get(path)
 
@@ -127,7 +127,7 @@ class Bucket(Opener):
 
 
 class Site(Opener):
-    """Each side file costs a request, so only a world file and a VRT's sources are looked for."""
+    """A web server. Each side file costs a request, so only a world file and sources are sought."""
 
     def __init__(self, name: str) -> None:
         super().__init__()

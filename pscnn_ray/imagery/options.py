@@ -1,4 +1,4 @@
-"""What to assume where an image file doesn't say: the flags that every command takes."""
+"""These flags, which every command takes, say what to assume where an image file doesn't say."""
 
 from pydantic import PositiveFloat, PositiveInt, field_validator
 
@@ -7,6 +7,8 @@ from pscnn_ray.imagery.grid import standard_crs
 
 
 class ImageOptions(Options):
+    """How to read imagery."""
+
     gsd: PositiveFloat | None = None
     """Metres a pixel, for files with no georeference."""
     crs: str | None = None
@@ -23,6 +25,7 @@ class ImageOptions(Options):
 
 
 def named_crs(crs: str) -> str:
+    """Return a user's coordinate system in its standard spelling, or raise a `ValueError`."""
     if not (standard := standard_crs(crs)):
         raise ValueError("is no coordinate system (write it as EPSG:25832)")
     return standard

@@ -1,11 +1,13 @@
-"""Files that show the same ground differently, such as two years. No total over both is right."""
+"""Files may show the same ground differently, as two years do. No total over both is right."""
 
 from collections.abc import Sequence
 
-import cv2
 import numpy as np
 import shapely
+from affine import Affine
+from rasterio.warp import Resampling, reproject
 from rasterio.windows import Window
+from rasterio.windows import transform as transform_of
 
 from pscnn_ray.arrays import Array, resize
 from pscnn_ray.errors import InputError
@@ -14,16 +16,20 @@ from pscnn_ray.imagery.raster import read_window
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import grown
 
+# An overlap is wide from this share of the smaller file on. The margins that neighbouring sheets share
+# are narrower.
 WIDE = 0.2
-"""Of the smaller file. The margins that neighbouring sheets share are narrower."""
 PAIRS_COMPARED = 48
 PATCH_M = 48
+# Cells of this size are compared. They hide compression and resampling, but not a shift that would widen
+# outlines.
 CELL_M = 0.9
-"""Coarse enough to hide compression and resampling, but not a shift that would widen outlines."""
+# Two files differ if their colours lie this far apart, of 255, in this share of the cells.
 OTHER_COLOUR, OTHER_SHARE = 32, 0.01
 
 
 def differing_overlaps(sources: Sequence[Source]) -> list[tuple[Source, Source]]:
+    """Return pairs of files that overlap widely and differ there. Only some are compared."""
     placed = [source for source in sources if source.grid.crs]
     if len(placed) < 2:
         return []
@@ -60,7 +66,7 @@ def _differ(one: Source, other: Source, common: shapely.Geometry, share: float) 
 
 
 def _differences(one: Source, other: Source, point: tuple[float, float]) -> Array:
-    """How far their colours lie apart around a point, in each cell that both show."""
+    """Return how far their colours lie apart around a point, in each cell that both show."""
 
     def around(source: Source, metres: float) -> Window:
         grid = source.grid
@@ -73,13 +79,16 @@ def _differences(one: Source, other: Source, point: tuple[float, float]) -> Arra
     fine, coarse = sorted((one, other), key=lambda source: source.pixel_m)
     window, outer = around(fine, PATCH_M), around(coarse, 1.5 * PATCH_M)
     (pixels, missing), (theirs, their_missing) = read_window(fine, window), read_window(coarse, outer)
-    corners = np.array([[0, 0], [window.width, 0], [0, window.height]])
-    on_ground = fine.grid.to_crs(corners + window.flatten()[:2], LON_LAT)
-    in_theirs = coarse.grid.to_pixels(on_ground, LON_LAT) - outer.flatten()[:2]
-    matrix = cv2.getAffineTransform(in_theirs.astype(np.float32) - 0.5, corners.astype(np.float32) - 0.5)
-    drawn = cv2.warpAffine(
-        np.dstack([theirs, ~their_missing]).astype(np.float32), matrix, missing.shape[::-1]
+    warped, _ = reproject(
+        np.dstack([theirs, ~their_missing]).astype(np.float32).transpose(2, 0, 1),
+        np.zeros((4, *missing.shape), np.float32),
+        src_transform=transform_of(outer, Affine(*coarse.grid.transform)),
+        src_crs=coarse.grid.crs,
+        dst_transform=transform_of(window, Affine(*fine.grid.transform)),
+        dst_crs=fine.grid.crs,
+        resampling=Resampling.bilinear,
     )
+    drawn = warped.transpose(1, 2, 0)
     cell_m = max(CELL_M, 3 * max(coarse.pixel_m))
     height, width = np.ceil(np.multiply(missing.shape, fine.pixel_m[::-1]) / cell_m).astype(int)
     both = resize(drawn[..., 3] * ~missing, height, width) > 0.999

@@ -1,4 +1,4 @@
-"""From what a user typed (files, folders, globs and lists) to image files."""
+"""What a user typed, be it files, folders, globs or lists, becomes a list of image files."""
 
 import glob
 import os
@@ -17,15 +17,15 @@ IMAGE_SUFFIXES = (
     ".tif", ".tiff", ".jp2", ".j2k", ".jpf", ".jpx", ".vrt", ".png", ".jpg", ".jpeg", ".webp", ".bmp",
     ".img", ".ntf", ".pix", ".bil", ".bip", ".bsq",
 )
+# These are side files, documents and tables. Any other file in a folder is offered to GDAL.
 _NOT_IMAGES = re.compile(
     r"\.(xml|aux|ovr|rrd|msk|ige|prj|wld|..w|(tiff?|jpe?g|png)w|hdr|rpb|imd|txt|lst|list|csv|md|html?|pdf"
     r"|(geo)?json|ya?ml|log|parquet|safetensors|onnx|pt|shp|shx|dbf|cpg|qg[sz]|qml|db|ini|gpkg-(wal|shm))$"
 )
 # fmt: on
-"""Side files, documents and tables. Any other file in a folder is offered to GDAL."""
 LIST_SUFFIXES = (".txt", ".lst", ".list")
+# This file marks a folder that a command writes to. Its masks are not imagery.
 OUTPUT_MARKER = "pscnn.json"
-"""Marks a folder that a command writes to. Its masks are not imagery."""
 SET_ASIDE = "set-aside"
 _OUTPUTS = (
     "masks/",
@@ -40,13 +40,13 @@ _OUTPUTS = (
 
 
 def is_image(path: str) -> bool:
-    """By its name alone. Such a file is read or rejected, but never passed over."""
+    """Judge a file by its name alone. An image is read or rejected, but never passed over."""
     suffix = os.path.splitext(path)[1].lower()
     return suffix in IMAGE_SUFFIXES or suffix in UNREADABLE
 
 
 def find_images(paths: Iterable[files.PathLike]) -> dict[str, str]:
-    """Each file that may be an image, once and in order, with a stamp that changes when it does."""
+    """Return each file that may be an image, once and in order, with its stamp."""
     found: dict[str, str] = {}
     for typed in paths:
         path = files.resolve(typed, on_the_web=True)
@@ -110,12 +110,12 @@ def _listed(path: str) -> dict[str, str]:
 
 
 def folded(name: str) -> str:
-    """A name as Windows and macOS compare it."""
+    """Return a name as Windows and macOS compare it."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
 def output_names(paths: Sequence[str]) -> list[str]:
-    """Each input's stem. Stems that clash keep their folders, and then their extensions."""
+    """Return each input's stem. Stems that clash keep their folders, and then their extensions."""
     # A host or a drive is one more folder.
     plain = [path if path[0] == "/" else "/" + re.sub(r"^\w+://|:", "", path) for path in paths]
     root = posixpath.commonpath([posixpath.dirname(path) for path in plain])

@@ -1,4 +1,4 @@
-"""The one reader of imagery: a window of any raster, as 8-bit red, green and blue."""
+"""All imagery is read here, as windows of 8-bit red, green and blue."""
 
 from typing import Any
 
@@ -15,12 +15,13 @@ from pscnn_ray.imagery.source import Source
 
 
 def read_window(source: Source, window: Window) -> tuple[Array, Array]:
+    """Open a source, and `read` one window of it."""
     with opened(source.path) as dataset:
         return read(dataset, source, window)
 
 
 def read(dataset: Dataset, source: Source, window: Window) -> tuple[Array, Array]:
-    """Pixels shaped (H, W, 3), black where there is no data, and where that is."""
+    """Return pixels shaped (H, W, 3), which are black where there is no data, and a mask of that."""
     pixels, missing = read_as_shown(dataset, source, window)
     missing |= blank_ground(pixels, max(source.pixel_m))
     if missing.any():
@@ -31,7 +32,10 @@ def read(dataset: Dataset, source: Source, window: Window) -> tuple[Array, Array
 def read_as_shown(
     dataset: Dataset, source: Source, window: Window, shrink: int = 1
 ) -> tuple[Array, Array]:
-    """With its collars, which a small window can't tell from a white roof."""
+    """Do as `read` does, but keep collars, which a small window can't tell from a white roof.
+
+    With a `shrink` of 2, the result has half as many pixels on each side.
+    """
     where: dict[str, Any] = {"window": window}
     if shrink > 1:
         where["out_shape"] = -(-window.height // shrink), -(-window.width // shrink)
@@ -54,7 +58,7 @@ def read_as_shown(
 
 
 def read_values(dataset: Dataset, bands: tuple[int, ...], **where: Any) -> tuple[Array, Array]:
-    """Some bands as they are stored, and where the file's tags or mask say that there is no data."""
+    """Return bands as they are stored, shaped (bands, H, W), and where the file has no data."""
     values = dataset.read(list(bands), **where)
     missing = np.zeros(values.shape[1:], bool)
     if None not in (nodata := [dataset.nodatavals[band - 1] for band in bands]):
@@ -70,7 +74,7 @@ def read_values(dataset: Dataset, bands: tuple[int, ...], **where: Any) -> tuple
 
 
 def palette(dataset: Dataset) -> Array:
-    """Red, green, blue and alpha for each value."""
+    """Return red, green, blue and alpha for each value of a palette."""
     table = np.zeros((np.iinfo(dataset.dtypes[0]).max + 1, 4), np.uint8)
     for value, colour in dataset.colormap(1).items():
         table[value] = colour

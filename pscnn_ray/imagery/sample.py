@@ -1,4 +1,4 @@
-"""A few pixels from all over a raster, to judge its brightness and colour by."""
+"""A raster's brightness and colour are judged by a few pixels from all over it."""
 
 from itertools import product
 from typing import Any
@@ -15,7 +15,7 @@ PATCH = 128
 
 
 def sample(dataset: Dataset, bands: tuple[int, ...], covered: Covered, patches: int) -> Array:
-    """Values shaped (bands, N), from up to `patches` by `patches` windows, without no-data."""
+    """Return values with data, shaped (bands, N), from up to `patches` by `patches` windows."""
 
     def values(**where: Any) -> Array:
         read, missing = read_values(dataset, bands, **where)

@@ -1,4 +1,4 @@
-"""What a raster file's numbers mean. This is settled once a file, so all its windows read alike."""
+"""A source says what a raster's numbers mean. It is settled once, so all its windows read alike."""
 
 import json
 from dataclasses import asdict, dataclass
@@ -7,25 +7,28 @@ from typing import Self
 
 from pscnn_ray.imagery.grid import Grid
 
+# PNG and JPEG decode from the top for every window, and an image is scored whole, so those have this
+# limit.
 MAX_UNSTREAMED_PIXELS = 400_000_000
-"""PNG and JPEG decode from the top for every window, and an image is scored whole."""
 SYNTHETIC_TAG = "PSCNN_SYNTHETIC"
 
 
 @dataclass(frozen=True)
 class Source:
+    """A raster file, and how to read it."""
+
     path: str
     grid: Grid
+    # A pixel covers this much ground, across and down.
     pixel_m: tuple[float, float]
-    """The ground that a pixel covers, across and down."""
+    # These bands are red, green and blue, or there is the one band of a palette.
     bands: tuple[int, ...]
-    """Red, green and blue, or the one band of a palette."""
+    # This value becomes 255.
     white: float
-    """The value that becomes 255."""
+    # This band is true transparency.
     alpha: int | None
-    """The band that is true transparency."""
+    # The demo drew it, so its scores say nothing about real imagery.
     synthetic: bool = False
-    """Drawn by the demo, so its scores say nothing about real imagery."""
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))

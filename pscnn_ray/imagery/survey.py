@@ -1,4 +1,4 @@
-"""All of a command's images together: which can be read, and what they must have in common."""
+"""A survey is all of a command's images: which can be read, and what they must have in common."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
@@ -16,25 +16,27 @@ from pscnn_ray.imagery.inspection import Inspection
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import Covered, area
 
+# Less ground than this may be one red field or court, so smaller files' colours are judged together.
 SCENE_M2 = 20_000
-"""Less ground may be one red field or court, so smaller files' colours are judged together."""
+# Together they must hold more than this.
 ROOF_M2 = 2000
-"""Together they must hold more than this."""
 
 
 @dataclass(frozen=True)
 class Survey:
+    # Every image has a stamp here, whether it can be read or not.
+    """The images of one command, by their paths."""
+
     stamps: dict[str, str]
-    """Of every image, whether it can be read or not."""
     readable: dict[str, Inspection]
+    # This has the message for each that can't be read.
     rejected: dict[str, str]
-    """The message for each of the others."""
+    # Only the ground inside this counts. It is in degrees.
     boundary: shapely.Geometry | None = None
-    """In degrees. Only the ground inside it counts."""
 
     @classmethod
     def of(cls, stamps: Mapping[str, str], found: Mapping[str, Inspection | InputError]) -> "Survey":
-        """Files that are in `stamps` alone turned out to be no imagery."""
+        """Settle what the files have in common. Those that are in `stamps` alone are no imagery."""
         readable = {path: seen for path, seen in found.items() if isinstance(seen, Inspection)}
         rejected = {files.printable(p): str(error) for p, error in found.items() if p not in readable}
         for path in _unnatural(readable):
@@ -49,6 +51,7 @@ class Survey:
         return cls({files.printable(path): stamps[path] for path in found}, readable, rejected)
 
     def among(self, paths: Collection[str]) -> "Survey":
+        """Return the survey of only these files."""
         wanted = set(map(files.printable, paths))
         return Survey(
             {path: stamp for path, stamp in self.stamps.items() if path in wanted},
@@ -57,7 +60,7 @@ class Survey:
         )
 
     def within(self, boundary: shapely.Geometry) -> "Survey":
-        """Without the files and the blocks that lie outside. Each file must have a georeference."""
+        """Leave out the files and the blocks outside a boundary. Each must have a georeference."""
         shapely.prepare(boundary)
         readable = {
             path: replace(seen, covered=windows)
@@ -78,12 +81,12 @@ class Survey:
 
     @property
     def files(self) -> list[str]:
-        """All that is read."""
+        """The paths of all that is read."""
         return [*self.stamps, *(name for seen in self.readable.values() for name in seen.drawn_from)]
 
     @property
     def digest(self) -> str:
-        """Of the readable files, by their stamps, as reading them all would take hours."""
+        """A digest of the readable files. It goes by their stamps, as reading them would take hours."""
         each = [
             (seen.source.to_json(), self.stamps[path], seen.drawn_from, seen.nodata)
             for path, seen in self.readable.items()
@@ -92,21 +95,20 @@ class Survey:
 
     @property
     def white(self) -> float:
-        """That of most of the files which are scaled at all."""
+        """The value of white in most of the files that are scaled at all."""
         scales = Counter(source.white for source in self.sources if source.white != 255)
         return scales.most_common(1)[0][0] if scales else 255.0
 
     @property
     def notes(self) -> list[str]:
-        """Each once, with the first file that it is true of."""
+        """What is odd about the files. Each note comes once, with the first file that it is true of."""
         paths, usual = defaultdict(list), self.white
         for path, seen in self.readable.items():
             for note in seen.notes:
                 paths[note].append(path)
             if seen.brightness and (own := seen.source.white) != usual:
-                paths[f"is on another scale than the rest: its white is {own:g}, not {usual:g}"].append(
-                    path
-                )
+                note = f"is on another scale than the rest: its white is {own:g}, not {usual:g}"
+                paths[note].append(path)
         return [
             f"{first}: {note}" + (f" (likewise {counted(len(others), 'other file')})" if others else "")
             for note, (first, *others) in paths.items()
@@ -114,19 +116,21 @@ class Survey:
 
 
 def require_readable(rejected: Mapping[str, str], strict: bool) -> None:
+    """If `strict`, refuse to go on without the files that were rejected."""
     if rejected and strict:
         first, others = next(iter(rejected.values())), len(rejected) - 1
         raise InputError(first + (f"; {counted(others, 'other file')} can't be read" if others else ""))
 
 
 def _unnatural(readable: Mapping[str, Inspection]) -> list[str]:
+    """List the files whose colours look as if infrared were red."""
     hues = {path: seen.hues for path, seen in readable.items() if seen.hues}
-    ground_m2 = {
-        path: area((s := readable[path].source).grid.window) * np.prod(s.pixel_m) for path in hues
-    }
+    sources = {path: readable[path].source for path in hues}
+    ground_m2 = {path: area(own.grid.window) * np.prod(own.pixel_m) for path, own in sources.items()}
     small = [path for path in hues if ground_m2[path] < SCENE_M2]
     together = Hues(0, 0)
-    if sum(weights := [ground_m2[path] for path in small]) >= ROOF_M2:
+    weights = [ground_m2[path] for path in small]
+    if sum(weights) >= ROOF_M2:
         together = Hues(*np.average([hues[path] for path in small], 0, weights))
     return [
         p for p, own in hues.items() if not (together if ground_m2[p] < SCENE_M2 else own).are_natural

@@ -1,4 +1,4 @@
-"""Tiles: windows of sources that the networks see at one size and resolution."""
+"""A tile is a window of a source, which the networks see at one size and resolution."""
 
 import hashlib
 from collections import defaultdict
@@ -17,11 +17,13 @@ from pscnn_ray.imagery.raster import read, read_window
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import Covered, filled, partition, region_in
 
+# This is the side of the largest window that is read at once.
 BLOCK = 2048
-"""The side of the largest window that is read at once."""
 
 
 class Tile(NamedTuple):
+    """A window of a source. A block, which is read at once and holds many tiles, is one too."""
+
     source: Source
     window: Window
 
@@ -43,20 +45,22 @@ class Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiling:
+    """Tiles of `side` by `side` pixels, each of which is `resolution_m` metres wide."""
+
     resolution_m: float
     side: int
 
     def coarser(self, factor: int) -> "Tiling":
-        """The same ground in fewer pixels."""
+        """Return the tiling of the same ground in fewer pixels."""
         return Tiling(self.resolution_m * factor, self.side // factor)
 
     def size_in(self, source: Source) -> tuple[int, int]:
-        """A tile's width and height in a source's own pixels."""
+        """Return a tile's width and height in a source's own pixels."""
         across, down = (max(1, round(self.side * self.resolution_m / m)) for m in source.pixel_m)
         return across, down
 
     def blocks(self, source: Source, covered: Covered = None) -> Iterator[Tile]:
-        """Windows of whole tiles, each small enough to read at once.
+        """Yield windows of whole tiles, each small enough to read at once.
 
         A strip of up to half a tile at the far edges is left out: its tiles would mostly be repeats.
         """
@@ -69,11 +73,12 @@ class Tiling:
             yield Tile(source, window)
 
     def count(self, block: Tile) -> int:
+        """Count the tiles in a block."""
         across, down = self.size_in(block.source)
         return int(-(-block.window.width // across) * -(-block.window.height // down))
 
     def cut(self, block: Tile) -> tuple[list[Tile], list[Array]]:
-        """A block's tiles and their pixels, without those that are mostly no-data."""
+        """Return a block's tiles and their pixels, without those that are mostly no-data."""
         source, (across, down) = block.source, self.size_in(block.source)
         windows = [filled(window, across, down) for window in subdivide(block.window, down, across)]
         outer = union(*windows)
@@ -84,17 +89,18 @@ class Tiling:
         return tiles, [self.fit(pixels[region_in(window, outer)], source) for window in windows]
 
     def shape_of(self, pixels: Array, source: Source) -> tuple[int, int]:
-        """The height and width that a source's pixels take up in a tile."""
+        """Return the height and width that a source's pixels take up in a tile."""
         across, down = self.size_in(source)
         shares = pixels.shape[0] / down, pixels.shape[1] / across
         height, width = (min(self.side, max(1, round(share * self.side))) for share in shares)
         return height, width
 
     def fit(self, pixels: Array, source: Source) -> Array:
+        """Resize a source's pixels (H, W, ...) to a tile, and mirror them to fill what is left."""
         return mirror_pad(resize(pixels, *self.shape_of(pixels, source)), self.side, self.side)
 
     def read(self, tiles: Sequence[Tile]) -> Array:
-        """Pixels shaped (N, side, side, 3). Each source is opened once."""
+        """Return pixels shaped (N, side, side, 3). Each source is opened once."""
         batch = np.empty((len(tiles), self.side, self.side, 3), np.uint8)
         places: dict[Source, list[int]] = defaultdict(list)
         for n, tile in enumerate(tiles):

@@ -1,4 +1,4 @@
-"""A synthetic town for the demo and the tests, with things in it that are easy to mistake for panels."""
+"""The demo and the tests draw a synthetic town, with things in it that look much like panels."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -35,19 +35,21 @@ class Plan(NamedTuple):
     ground: shapely.Polygon
     houses: list[shapely.Polygon]
     arrays: list[shapely.Polygon | None]
+    # This says whether the lot's array is missing from the earlier flight.
     is_new: list[bool]
-    """Whether the lot's array is missing from the earlier flight."""
 
 
 @dataclass
 class Town:
+    """A picture of the town, shaped (H, W, 3), with the mask of its panels."""
+
     pixels: Array
     panels: Array
+    # At the earlier flight, the new arrays are not there yet.
     is_earlier: bool = False
-    """At the earlier flight, the new arrays are not there yet."""
     houses: list[Array] = field(default_factory=list)
+    # These are the corners of each array in pixels, by the number of its house.
     arrays: dict[int, Array] = field(default_factory=dict)
-    """The corners of each array in pixels, by the number of its house."""
 
     def _paint(self, corners: Array, colour: Colour, panel: bool = False) -> None:
         outline = [np.round(corners * 16).astype(np.int32)]
@@ -55,6 +57,7 @@ class Town:
         cv2.fillPoly(self.panels, outline, (int(panel),), shift=4)
 
     def build_lot(self, centre: Array, rng: np.random.Generator) -> None:
+        """Draw a house, perhaps with a pool, an array and trees."""
         angle = rng.uniform(0, np.pi)
         axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
 
@@ -99,6 +102,7 @@ def _is_new(lot: int) -> bool:
 
 
 def draw_town(size: int, seed: int, is_earlier: bool = False) -> Town:
+    """Draw a district of `size` pixels on a side."""
     rng = np.random.default_rng(seed)
     patches = cv2.resize(rng.normal(0, 9, (size // 24 + 2,) * 2), (size, size))[..., None]
     town = Town(
@@ -137,7 +141,7 @@ def _write(path: str, image: Array, east: float, north: float) -> None:
 
 
 def write_town(folder: str, size: int = SIZE, labels: int = 400) -> None:
-    """Three districts: one in `labels.csv`, one in `unlabelled/`, one in `images/` and `truth/`."""
+    """Write three districts: one in `labels.csv`, one unlabelled, and one with its truth."""
     east, north = EAST, NORTH
     district = draw_town(size, seed=1)
     rng = np.random.default_rng(0)
@@ -164,10 +168,8 @@ def write_earlier_flight(folder: str, size: int = SIZE) -> Plan:
     if not files.exists(f"{folder}/earlier/district.tif"):
         pixels = 0.92 * draw_town(side, seed=3, is_earlier=True).pixels
         _write(f"{folder}/earlier/district.tif", pixels.astype(np.uint8), EAST, north)
-    town, ground = (
-        draw_town(side, seed=3),
-        shapely.box(EAST, north - side * GSD, EAST + side * GSD, north),
-    )
+    town = draw_town(side, seed=3)
+    ground = shapely.box(EAST, north - side * GSD, EAST + side * GSD, north)
 
     def placed(corners: Array) -> shapely.Polygon:
         # Painting fills the pixels on an outline too.

@@ -1,4 +1,4 @@
-"""Cutting a raster into rasterio's windows, always of whole pixels."""
+"""A raster is cut into rasterio's windows, which here are always of whole pixels."""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -8,8 +8,8 @@ from rasterio.windows import Window, subdivide
 
 from pscnn_ray.arrays import Array, Region
 
+# A sparse raster has pixels in these windows. `None` means everywhere.
 Covered = Sequence[Window] | None
-"""Where a sparse raster has pixels. `None` is everywhere."""
 
 
 def area(window: Window) -> int:
@@ -17,7 +17,7 @@ def area(window: Window) -> int:
 
 
 def corners_of(window: Window) -> Array:
-    """Top left, top right, bottom left and bottom right, each as (x, y)."""
+    """Return the top left, top right, bottom left and bottom right (x, y), shaped (4, 2)."""
     left, top, width, height = window.flatten()
     return np.array([(x, y) for y in (top, top + height) for x in (left, left + width)], float)
 
@@ -32,18 +32,18 @@ def with_margin(window: Window, margin: int) -> Window:
 
 
 def grown(window: Window, margin: int, width: int, height: int) -> Window:
-    """With a margin on each side, as far as a raster of that size allows."""
+    """Add a margin on each side, as far as a raster of that size allows."""
     return with_margin(window, margin).crop(height, width)
 
 
 def region_in(window: Window, outer: Window) -> Region:
-    """Where a window lies in an array that holds `outer`."""
+    """Return where a window lies in an array that holds `outer`."""
     top, left = window.row_off - outer.row_off, window.col_off - outer.col_off
     return slice(top, top + window.height), slice(left, left + window.width)
 
 
 def partition(width: int, height: int, across: int, down: int, covered: Covered = None) -> list[Window]:
-    """Windows that hold every covered pixel exactly once. Those at the far edges are smaller."""
+    """Return windows that hold every covered pixel once. Those at the far edges are smaller."""
     if covered is None:
         return list(subdivide(Window(0, 0, width, height), down, across))
     corners = {
@@ -58,13 +58,13 @@ def partition(width: int, height: int, across: int, down: int, covered: Covered 
 
 
 def filled(window: Window, across: int, down: int) -> Window:
-    """A window at a far edge, extended backwards to the full size if the raster has room."""
+    """Extend a window at a far edge backwards to the full size, if the raster has room."""
     (_, bottom), (_, right) = window.toranges()
     return Window(right - across, bottom - down, across, down).crop(bottom, right)
 
 
 def centred(width: int, height: int, across: int, down: int) -> Iterator[Window]:
-    """As many whole windows as fit, with what is left over shared between opposite edges."""
+    """Yield as many whole windows as fit, with what is left over shared between opposite edges."""
     across, down = min(across, width), min(down, height)
     rows = range(height % down // 2, height - down + 1, down)
     for row, column in product(rows, range(width % across // 2, width - across + 1, across)):
@@ -72,7 +72,7 @@ def centred(width: int, height: int, across: int, down: int) -> Iterator[Window]
 
 
 def covering(whole: Window, size: tuple[int, int]) -> list[Window]:
-    """Tiles along the edges, then the centred ones over them: those that the paper's scores look at."""
+    """Return tiles along the edges, and then the centred ones that the paper's scores look at."""
     width, height = whole.width, whole.height
     every = (filled(window, *size) for window in partition(width, height, *size))
     edges = [

@@ -1,1 +1,1 @@
-"""A finished map: its candidates, the corrections, the rule that joins them, and its files."""
+"""An inventory follows, by one rule, from a finished map's candidates and the user's corrections."""

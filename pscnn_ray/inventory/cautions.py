@@ -1,4 +1,4 @@
-"""What about a map's imagery makes its total wrong.
+"""A caution says what about a map's imagery makes its total wrong.
 
 These stand beside the total wherever it is shown.
 """

@@ -1,4 +1,4 @@
-"""How far a sample of squares has been checked, and the totals that follow from it."""
+"""This file says how far a sample of squares has been checked, and which totals follow from it."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ from pscnn_ray.inventory.outlines import overlaps
 from pscnn_ray.inventory.samples import Sample
 from pscnn_ray.method.estimate import Interval, at_least, chances_of, scatter_of, total_of
 
-# Only whole rounds count, so that nobody can stop on a pleasing square.
+# A round has this many squares. Only whole rounds count, so that nobody can stop on a pleasing square.
 ROUND = 30
-# What the estimate sums.
+# These columns are estimated.
 SUMS = ("area_m2", "installations")
-# The size of a missed array, on a map that holds none to go by.
+# A missed array is taken to be this large on a map that holds none to go by.
 HOUSE_ARRAY_M2 = 20.0
 LEAVES_OUT = (
     "an error in the power of a square metre",
@@ -30,6 +30,8 @@ LEAVES_OUT = (
 
 @dataclass(frozen=True)
 class Checks:
+    """A sample, with the log's rows about it and the installations as they stand now."""
+
     sample: Sample
     history: GeoDataFrame
     installations: GeoDataFrame
@@ -40,7 +42,7 @@ class Checks:
 
     @cached_property
     def answers(self) -> list[str]:
-        """Those of the squares up to the end of the open round: `CHECKED`, `UNCLEAR` or ""."""
+        """The squares' answers up to the end of the open round: `CHECKED`, `UNCLEAR` or ""."""
         rows = self._rows[self._rows["stands"]]
         said = dict(zip(rows["id"], rows["answer"], strict=True))
         end = min(self.counted + ROUND, len(self.squares))
@@ -48,11 +50,12 @@ class Checks:
 
     @property
     def waiting(self) -> list[int]:
+        """The positions of the squares that have yet to be answered."""
         return [position for position, answer in enumerate(self.answers) if not answer]
 
     @cached_property
     def counted(self) -> int:
-        """The squares of all whole rounds. One that was taken back counts as "can't tell" meanwhile."""
+        """The number of squares in whole rounds. One that was taken back counts as "can't tell"."""
         answered, count = set(self._rows["id"]), 0
         while count < len(self.squares) and self.sample.id_of(count) in answered:
             count += 1
@@ -63,6 +66,7 @@ class Checks:
         return self.history[self.history["answer"].isin([CHECKED, UNCLEAR])]
 
     def chances(self, checked: int) -> Array:
+        """Return each square's chance of being among the first `checked`."""
         return chances_of(self.squares["weight"].to_numpy(), self.squares["rank"].to_numpy(), checked)
 
     @cached_property
@@ -73,17 +77,14 @@ class Checks:
         return self.sample.squares.contents(near).iloc[: len(asked)]
 
     def found(self, name: str) -> Array:
-        """One of the `SUMS` in each counted square, or NaN where the user couldn't tell."""
+        """Return one of the `SUMS` in each counted square, or NaN where the user couldn't tell."""
         is_checked = np.array(self.answers[: self.counted]) == CHECKED
         return np.where(is_checked, self.now[name].to_numpy()[: self.counted], np.nan)
 
     def total(self, name: str, among: Array | None = None) -> Interval:
-        """The estimate of one of the `SUMS`, in all squares or in those that `among` marks."""
-        frozen, chances, found = (
-            self.squares[name].to_numpy(),
-            self.chances(self.counted),
-            self.found(name),
-        )
+        """Estimate one of the `SUMS`, in all squares or in those that `among` marks."""
+        frozen, found = self.squares[name].to_numpy(), self.found(name)
+        chances = self.chances(self.counted)
         usual, doubt = usual_array(self.squares, name), self.squares["doubt"].to_numpy()
         if among is not None:
             return total_of(
@@ -95,12 +96,13 @@ class Checks:
         return at_least(total_of(frozen, chances, found, usual, doubt), certain)
 
     def scatter(self, name: str) -> float:
+        """Return how far single squares stray from the whole map's ratio. See `scatter_of`."""
         frozen, chances = self.squares[name].to_numpy(), self.chances(self.counted)
         return scatter_of(frozen, chances, self.found(name), self.total(name).middle)
 
 
 def usual_array(frozen: pd.DataFrame, name: str) -> float:
-    """What a missed one adds to one of the `SUMS`, given those of the frozen map's squares.
+    """Return what a missed array adds to one of the `SUMS`, given the frozen map's squares.
 
     Models miss small arrays, so its area is the lower quartile of those that were found.
     """
@@ -113,7 +115,7 @@ def usual_array(frozen: pd.DataFrame, name: str) -> float:
 
 
 def figures_of(intervals: Mapping[str, Iterable[Any]], kwp_per_m2: float) -> dict[str, Any]:
-    """The middle, the low and the high end of each of the `SUMS`, as `summary.json` names them."""
+    """Name the middle and the ends of each of the `SUMS` as `summary.json` does."""
     area, number = intervals["area_m2"], intervals["installations"]
     figures = {}
     for end, area_m2, installations in zip(("", "_low", "_high"), area, number, strict=True):
@@ -124,7 +126,7 @@ def figures_of(intervals: Mapping[str, Iterable[Any]], kwp_per_m2: float) -> dic
 
 
 def intervals_in(figures: dict[str, float]) -> dict[str, Interval]:
-    """The reverse of `figures_of`, by the `SUMS`."""
+    """Undo `figures_of`."""
     ends = ("", "_low", "_high")
     return {
         "area_m2": Interval(*(figures[f"area{end}_m2"] for end in ends)),

@@ -1,4 +1,4 @@
-"""An edited GeoPackage against the outlines that it was written with."""
+"""An edited GeoPackage is compared with the outlines that it was written with."""
 
 from collections.abc import Iterator
 
@@ -25,7 +25,10 @@ SAME_PLACE_M, SAME_PLACE_PIXELS = 0.02, 0.05
 
 
 class Comparison:
-    """A feature is unchanged if an outline was written at its place. Otherwise it goes by its id."""
+    """The differences between a file's features and its edition.
+
+    A feature is unchanged if an outline was written at its place. Otherwise it goes by its id.
+    """
 
     def __init__(
         self,
@@ -54,7 +57,7 @@ class Comparison:
             self.ids[n] = "drawn-" + files.digest([self.features.geometry[n].wkb, edition])[:16]
 
     def _images(self) -> pd.Series:
-        """Which image each feature lies on. If the map has just one, a new feature needn't say."""
+        """Name the image that each feature lies on. If there is just one, a new feature needn't."""
         paths = {source.path for source in self.about.sources if not source.grid.crs} | set(
             self.written["world"]
         )
@@ -68,7 +71,7 @@ class Comparison:
         return named
 
     def _unchanged(self) -> tuple[Array, Array]:
-        """The positions of features, and of the written outlines that they equal."""
+        """Return the positions of features, and of the written outlines that they equal."""
         tolerance = SAME_PLACE_M / METRES_PER_DEGREE if self.on_earth else SAME_PLACE_PIXELS
         ours, theirs = self.features.geometry.to_numpy(), self.written.geometry.to_numpy()
         own, other = self.written.sindex.query(ours)
@@ -84,6 +87,7 @@ class Comparison:
         return own[same], other[same]
 
     def corrections(self) -> Iterator[Correction]:
+        """Yield a deletion for each outline that is gone, and a drawing for each that is new."""
         about, crs = self.about, self.about.crs if self.on_earth else None
         for row in self.gone.itertuples():
             shape = moved(row.geometry, LON_LAT, crs)
@@ -106,6 +110,7 @@ class Comparison:
         return self.surveyed.source_under(shape, world) if is_known and not shape.is_empty else None
 
     def own_columns(self) -> GeoDataFrame:
+        """Return the columns that the user added, with a point inside each feature."""
         ours = [name for name in (*columns_for(self.options), EDITION) if name not in ("id", "geometry")]
         rows = self.features.drop(columns=ours, errors="ignore").assign(id=self.ids)
         return rows.set_geometry(rows.representative_point()).drop_duplicates("id")

@@ -1,4 +1,4 @@
-"""From the rows of the log to corrections on one map, whichever model's map they were made on."""
+"""The log's rows become corrections on one map, whichever model's map they were made on."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,12 +17,15 @@ from pscnn_ray.inventory.surveyed import Surveyed
 from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
 
+# This is the position of no candidate.
 NONE = -1
 # The log may hold an area rounded to this many m².
 AREA_ROUNDING_M2 = 0.01
 
 
 class Placer:
+    """What lays the rows of a log on one map's candidates and ground."""
+
     def __init__(self, stored: Parts, about: About, candidates: GeoDataFrame) -> None:
         self.stored, self.about, self.candidates = stored, about, candidates
         self.ids, self.matches = pd.Index(candidates["id"]), Matches(stored, about)
@@ -33,7 +36,7 @@ class Placer:
         return Surveyed(self.stored, self.about)
 
     def place(self, log: Sequence[Correction]) -> tuple[GeoDataFrame, int]:
-        """The rows that are about this map's ground, and how many answers that leaves out.
+        """Return the rows that are about this map's ground, and how many answers that leaves out.
 
         They are outlines with the log's `answer`, `sample` and `format_version`, and three more columns:
         whether a row still `stands`, whether it is a `whole` candidate of this map, and the position of
@@ -56,7 +59,7 @@ class Placer:
         return placed, len(answered - set(placed["id"][placed["stands"]]))
 
     def _with_candidates(self, placed: GeoDataFrame) -> GeoDataFrame:
-        """An id comes from an outline, so with the same id and area it is the same outline."""
+        """Find each row's candidate. With the same id and area, it has the same outline."""
         candidates, own = self.candidates, self.ids.get_indexer(placed["id"])
         shapes, areas = placed.geometry.to_numpy().copy(), placed["area_m2"].to_numpy().copy()
         theirs = candidates["area_m2"].reindex(own).to_numpy()

@@ -1,4 +1,4 @@
-"""A drawn outline, as corrections: it deletes the outlines that it takes the place of."""
+"""A drawn outline becomes corrections, which also delete the outlines that it takes the place of."""
 
 import uuid
 
@@ -20,7 +20,7 @@ from pscnn_ray.inventory.surveyed import Surveyed
 
 
 def shape_of(polygon: shapely.Geometry) -> shapely.MultiPolygon:
-    """What a user gave as an outline, mended."""
+    """Mend what a user gave as an outline, or refuse it."""
     if not isinstance(polygon, shapely.Geometry) or not np.isfinite(polygon.bounds).all():
         raise InputError(f"{str(polygon)[:40]}: is no outline (give a Shapely polygon)")
     shape = polygons_of(polygon)
@@ -32,10 +32,11 @@ def shape_of(polygon: shapely.Geometry) -> shapely.MultiPolygon:
 def drawing(
     inventory: Inventory, surveyed: Surveyed, shape: shapely.Geometry, world: str, replaced: str = ""
 ) -> list[Correction]:
-    """All have one new id, so that they are taken back together. The drawn outline is the last.
+    """Return a drawing's corrections, of which the drawn outline is the last.
 
-    `shape` is in the map's coordinates. An outline is replaced if it has the id `replaced`, or if the
-    two share `SAME_SHARE` of the smaller. A neighbour that is only touched loses that ground alone.
+    All have one new id, so that they are taken back together. `shape` is in the map's coordinates. An
+    outline is replaced if it has the id `replaced`, or if the two share `SAME_SHARE` of the smaller. A
+    neighbour that is only touched loses that ground alone.
     """
     about = inventory.about
     path = surveyed.source_under(shape, world) if np.isfinite(shape.bounds).all() else None
@@ -61,6 +62,7 @@ def drawing(
 
 
 def world_of(inventory: Inventory, source: str | None) -> str:
+    """Return the world in which a drawing on this source lies. `None` will do if there is no doubt."""
     about = inventory.about
     if source is None and (about.crs or len(about.files) == 1):
         return EARTH if about.crs else about.sources[0].path

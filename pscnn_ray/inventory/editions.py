@@ -1,8 +1,8 @@
-"""`editions/`: the outlines of every GeoPackage that a map has written.
+"""The folder `editions/` has the outlines of every GeoPackage that a map has written.
 
 An edited copy is compared with the edition that it came from. So a copy that is out of date is never
-taken for the deletion of all that was added since. An edition is stored as its differences from the
-one before.
+taken for the deletion of all that was added since. An edition is stored as its differences from the one
+before.
 """
 
 import os
@@ -16,17 +16,18 @@ from geopandas import GeoDataFrame
 from pscnn_ray import files
 from pscnn_ray.imagery.grid import LON_LAT
 from pscnn_ray.inventory.outlines import EARTH, reprojected
-from pscnn_ray.store import migrations, tables
+from pscnn_ray.store import tables
+from pscnn_ray.store.migrations.maps import installations_without_an_edition
 
+# This column of the GeoPackage names its edition. Unlike metadata, it outlasts a copy by any program.
 EDITION = "edition"
-"""The GeoPackage's column that names its edition. Unlike metadata, it outlasts a copy by any program."""
 _SCHEMA = tables.schema(
     id=pa.string(), source=pa.string(), world=pa.string(), area_m2=pa.float64(), geometry=pa.binary()
 )
 
 
 class Editions:
-    """An edition is a table by `id`. Its `geometry` is WKB in degrees, or in a world's own pixels."""
+    """A map's editions. Each is a table by `id`, with WKB in degrees or in a world's own pixels."""
 
     def __init__(self, folder: str) -> None:
         self.folder = folder
@@ -37,7 +38,7 @@ class Editions:
     def _differences(self) -> dict[str, pd.DataFrame]:
         if self.paths:
             return {name: tables.load(path).to_pandas() for name, path in self.paths.items()}
-        written = migrations.installations_without_an_edition(self.folder)
+        written = installations_without_an_edition(self.folder)
         tables_ = [
             _rows(
                 frame.assign(world=EARTH if frame.crs else frame["source"]),
@@ -49,10 +50,11 @@ class Editions:
 
     @property
     def names(self) -> list[str]:
-        """From the oldest on."""
+        """Their names, from the oldest on."""
         return list(self._differences)
 
     def read(self, name: str) -> pd.DataFrame:
+        """Put one edition together from the differences up to it."""
         until = [rows for other, rows in self._differences.items() if other <= name]
         return (
             pd.concat(until).drop_duplicates("id", keep="last").dropna(subset="geometry").set_index("id")
@@ -80,5 +82,5 @@ def _rows(installations: GeoDataFrame, crs: str | None) -> pd.DataFrame:
 
 
 def _name(number: int, rows: pd.DataFrame) -> str:
-    """With a digest, so that another map's GeoPackage is not taken for one of these."""
+    """Name an edition with a digest, so that another map's GeoPackage is not taken for it."""
     return f"e{number:06d}-{files.digest([number, ''.join(rows['id'])])[:8]}"

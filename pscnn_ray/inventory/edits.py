@@ -1,4 +1,4 @@
-"""What the user has changed in `installations.gpkg`, as corrections."""
+"""What the user has changed in `installations.gpkg` becomes corrections."""
 
 import os
 import tempfile
@@ -36,15 +36,16 @@ class Edited(NamedTuple):
     """A GeoPackage that is not, byte for byte, the one that was written."""
 
     path: str
+    # These are the corrections that the log doesn't have yet.
     corrections: list[Correction]
-    """Those that the log doesn't have yet."""
+    # These are the user's own columns, with each row's `id`, `world` and middle. A useless file has
+    # `None`.
     columns: GeoDataFrame | None
-    """The user's own, with each row's `id`, `world` and middle. `None` if the file is of no use."""
     is_latest: bool
 
 
 def take_edits(stored: Parts, about: About, console: Console) -> bool:
-    """Add the edits to the log and say so. Returns whether a GeoPackage is not the latest edition."""
+    """Add the edits to the log and say so. Return whether any GeoPackage is out of date."""
     log = Log(stored.out)
     edited = find_edits(stored, about, log.read(), console)
     for path, corrections, columns, is_latest in edited:
@@ -57,6 +58,7 @@ def take_edits(stored: Parts, about: About, console: Console) -> bool:
 
 
 def described(corrections: Sequence[Correction]) -> str:
+    """Count corrections in words, by what they did."""
     deleted, drawn = ({own.id for own in corrections if own.answer == kind} for kind in (DELETED, DRAWN))
     undone = {own.id for own in corrections if own.answer == WITHDRAWN} - deleted - drawn
     kinds = {
@@ -70,11 +72,10 @@ def described(corrections: Sequence[Correction]) -> str:
 
 
 def changed_geopackages(folder: str) -> list[str]:
-    """Until a program closes a GeoPackage, its edits may be in a side file."""
+    """List the GeoPackages that differ from what was written, or have edits in a side file."""
     written = getattr(recorded(folder)[1].get("tables"), "written", None) or {}
-    known = {
-        f"{folder}/{name}": written[name] for end in ENDINGS if (name := f"{LAYER}{end}.gpkg") in written
-    }
+    names = [f"{LAYER}{ending}.gpkg" for ending in ENDINGS]
+    known = {f"{folder}/{name}": written[name] for name in names if name in written}
     return [
         path
         for path, now in files.checksums(known).items()
@@ -83,7 +84,7 @@ def changed_geopackages(folder: str) -> list[str]:
 
 
 def find_edits(stored: Parts, about: About, log: Sequence[Correction], console: Console) -> list[Edited]:
-    """It changes nothing on disk."""
+    """Compare each changed GeoPackage with its edition. This changes nothing on disk."""
     found, editions = [], Editions(stored.out)
     tables = recorded(stored.out)[1].get("tables")
     latest = tables.fingerprints.get(EDITION) if tables else None
@@ -109,9 +110,10 @@ def find_edits(stored: Parts, about: About, log: Sequence[Correction], console: 
 def _not_yet_taken(
     edits: Sequence[Correction], log: Sequence[Correction], edition: str, is_latest: bool
 ) -> Iterator[Correction]:
-    """An open review takes edits while the user goes on with the same file, and may change them again.
+    """Yield the edits that the log lacks.
 
-    Then what was taken under that id is withdrawn, and what stood before it is said again.
+    An open review takes edits while the user goes on with the same file, and may change them again. Then
+    what was taken under that id is withdrawn, and what stood before it is said again.
     """
     edits_of, rows_of = (map_reduce(rows, attrgetter("id")) for rows in (edits, log))
     edited_before = [own.id for own in log if own.sample == edition and is_latest]
@@ -129,12 +131,12 @@ def _not_yet_taken(
 
 
 def _key(correction: Correction) -> tuple[object, ...]:
-    """The same for an edit and for its row in the log, whose numbers are rounded."""
+    """Return what is the same for an edit and for its row in the log, whose numbers are rounded."""
     return correction.answer, *np.round(correction.place.bounds, 7), round(correction.area_m2, 2)
 
 
 def _read(path: str, on_earth: bool, about: About) -> GeoDataFrame | None:
-    """Its features, in degrees if they are on Earth. It reads a copy, as SQLite writes beside a file."""
+    """Read the features, in degrees if they are on Earth. It uses a copy, as SQLite writes too."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         for own in filter(files.exists, (path, f"{path}-wal")):
             Path(folder, os.path.basename(own)).write_bytes(files.read(own))
@@ -174,7 +176,7 @@ def _outlines(editions: Editions, name: str, on_earth: bool) -> GeoDataFrame:
 
 
 def _edition_of(features: GeoDataFrame, editions: Editions, on_earth: bool) -> str | None:
-    """The one that most rows name. If none does, the latest of those that are most like the file."""
+    """Return the edition that most rows name, or else the latest of those most like the file."""
     named = features[EDITION][features[EDITION] != ""]
     if len(named):
         name: str = named.mode().iloc[-1]

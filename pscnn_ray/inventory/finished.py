@@ -1,4 +1,4 @@
-"""A folder that `pscnn map` has finished, from which its inventory follows with no network."""
+"""Once `pscnn map` has finished a folder, its inventory follows from it with no network."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,8 +15,8 @@ from pscnn_ray.inventory.outlines import read_candidates
 from pscnn_ray.inventory.samples import Samples
 from pscnn_ray.inventory.teaching import Teaching, steps_of
 from pscnn_ray.mapping.options import MapOptions
-from pscnn_ray.store import migrations
 from pscnn_ray.store.about import About
+from pscnn_ray.store.migrations.maps import kept_before_teaching, require_stages
 from pscnn_ray.store.output import recorded
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.stages import Stages
@@ -26,6 +26,7 @@ _AGAIN = "run the same `pscnn map` again"
 
 
 def require_map(folder: str) -> None:
+    """Refuse a folder that `pscnn map` didn't write."""
     if recorded(folder)[0] != "map":
         raise InputError(f"{folder}: holds no map (give the --out of `pscnn map`)")
 
@@ -36,7 +37,7 @@ def options_of(stored: Parts) -> MapOptions:
 
 
 class FinishedMap:
-    """It keeps what no correction changes, so a second inventory comes quickly."""
+    """A map's folder. It remembers what no correction changes, so a second inventory is quick."""
 
     def __init__(self, stored: Parts, stages: Stages) -> None:
         self.stored, self.stages, self.folder = stored, stages, stored.out
@@ -45,9 +46,10 @@ class FinishedMap:
 
     @classmethod
     def open(cls, folder: str) -> Self:
+        """Open a folder, or say why its map is not whole."""
         require_map(folder)
         stages = recorded(folder)[1]
-        migrations.require_stages(folder, stages)
+        require_stages(folder, stages)
         for name in ("join", "about"):
             if name not in stages or stages[name].written is None or not stages[name].recipe:
                 raise InputError(f"{folder}: its map is unfinished ({_AGAIN})")
@@ -61,6 +63,7 @@ class FinishedMap:
         return cls(Parts(folder), stages)
 
     def require_imagery(self) -> None:
+        """Refuse to go on if any of the imagery has moved or changed."""
         for path, how in self.about.changed_files().items():
             raise InputError(
                 f"{path}: has {how} since it was mapped (put it back, or map it again into "
@@ -69,10 +72,11 @@ class FinishedMap:
 
     @property
     def options(self) -> MapOptions:
-        """Those that it was last written with."""
+        """The options that the map was last written with."""
         return options_of(self.stored)
 
     def min_score(self, options: MapOptions) -> float:
+        """Return the cut on scores: that of the options, or else the model's."""
         return self.about.min_score if options.min_score is None else options.min_score
 
     @cached_property
@@ -80,7 +84,7 @@ class FinishedMap:
         return read_candidates(self.stored, self.about)
 
     def features_of(self, positions: Sequence[int]) -> list[list[float]]:
-        """Those of some candidates. Only the parts that hold them are read."""
+        """Return some candidates' features. Only the parts that hold them are read."""
         parts = self.candidates["part"].to_numpy()
         read = {part: self.stored.features(part) for part in set(parts[list(positions)].tolist())}
         return [read[parts[n]][n - parts.searchsorted(parts[n])].tolist() for n in positions]
@@ -94,6 +98,7 @@ class FinishedMap:
         return Samples(self.stored, self.about)
 
     def inventory(self, log: Sequence[Correction], options: MapOptions) -> Inventory:
+        """Return the map as it stands after these corrections, under these options."""
         history, left_out = self.placer.place(log)
         teaching, followed_version = self._teaching_at(self.min_score(options))
         steps = steps_of(history, (history["format_version"] <= followed_version).to_numpy())
@@ -114,7 +119,7 @@ class FinishedMap:
         if min_score not in self._teaching:
             candidates, min_confidence = self.candidates, self.about.min_confidence
             passes = (candidates["score"] >= min_score) & (candidates["confidence"] >= min_confidence)
-            kept, version = migrations.kept_before_teaching(self.folder, candidates, passes, min_score)
+            kept, version = kept_before_teaching(self.folder, candidates, passes, min_score)
             teaching = Teaching(self.stored, candidates, min_confidence, min_score, kept)
             self._teaching = {min_score: (teaching, version)}
         return self._teaching[min_score]

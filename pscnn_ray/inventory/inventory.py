@@ -1,4 +1,4 @@
-"""A map as it stands: all that follows from its candidates, its corrections and its assumptions."""
+"""An inventory is all that follows from a map's candidates, its corrections and its assumptions."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,12 +16,13 @@ from pscnn_ray.inventory.samples import Samples
 from pscnn_ray.inventory.teaching import Taught
 from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.method.estimate import LEVEL
-from pscnn_ray.store import migrations
 from pscnn_ray.store.about import About
+from pscnn_ray.store.migrations.maps import estimate_without_squares
 from pscnn_ray.store.parts import Parts
 
 
 def totals_of(installations: pd.DataFrame) -> dict[str, Any]:
+    """Count installations, and add up their area, power and energy."""
     names = installations.columns.intersection(["area_m2", "capacity_kwp", "annual_kwh"])
     sums = {name: float(installations[name].sum()) for name in names}
     return {"installations": len(installations)} | sums
@@ -29,28 +30,29 @@ def totals_of(installations: pd.DataFrame) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Inventory:
-    """Get one from `FinishedMap.inventory`. It changes nothing on disk."""
+    """A map as it stands. Get one from `FinishedMap.inventory`. It changes nothing on disk."""
 
     stored: Parts
     about: About
     options: MapOptions
     candidates: GeoDataFrame
+    # These are the candidates' ids.
     ids: pd.Index
-    """The candidates'."""
     samples: Samples
+    # This has every row of the log that is about this map's ground, as `Placer.place` gives them.
     history: GeoDataFrame
-    """Every row of the log that is about this map's ground, as `Placer.place` gives them."""
+    # This many answers are about other ground, or about other imagery of this ground.
     left_out: int
-    """How many answers are about other ground, or about other imagery of this ground."""
     taught: Taught
 
     @cached_property
     def corrections(self) -> GeoDataFrame:
+        """The rows of the history that still stand."""
         return self.history[self.history["stands"]]
 
     @cached_property
     def latest_answers(self) -> pd.Series:
-        """By id, from the oldest on."""
+        """The answer that stands under each id, from the oldest on."""
         return self.corrections.drop_duplicates("id", keep="last").set_index("id")["answer"]
 
     @cached_property
@@ -59,6 +61,7 @@ class Inventory:
 
     @cached_property
     def installations(self) -> GeoDataFrame:
+        """The arrays that count, with their area and power."""
         found = rule.installations(self.corrected, self.taught.kept, self.score)
         found.insert(4, "capacity_kwp", found["area_m2"] * self.options.kwp_per_ground_m2)
         if self.options.kwh_per_kwp:
@@ -67,7 +70,7 @@ class Inventory:
 
     @cached_property
     def given(self) -> Array:
-        """For each candidate, one of `ANSWERS` or ""."""
+        """Each candidate's answer, which is one of `ANSWERS` or ""."""
         column, given = self.corrected.candidates["given"], np.full(len(self.ids), "", "U6")
         for answer in ANSWERS:  # Ten times as fast as converting each cell.
             given[column == answer] = answer
@@ -75,7 +78,7 @@ class Inventory:
 
     @cached_property
     def kept(self) -> Array:
-        """For each candidate, whether the inventory has a row with its id."""
+        """Whether the inventory has a row with each candidate's id."""
         kept = self.taught.kept & ((self.given == "") | (self.given == UNSURE))
         confirmed = self.ids.get_indexer(self.corrected.arrays["id"])
         kept[confirmed[confirmed >= 0]] = True
@@ -88,11 +91,12 @@ class Inventory:
 
     @cached_property
     def score(self) -> Array:
+        """Each candidate's score: the model's until there is a yes or a no, and then as taught."""
         is_taught = self.corrections["answer"].isin([YES, NO]).any()
         return self.expected if is_taught else np.asarray(self.candidates["score"])
 
     def outline_of(self, name: str) -> pd.Series | None:
-        """What an answer under an id is about, with the `answer` that it has.
+        """Return the row that an answer under this id is about, with the `answer` that it has.
 
         That is what the user sees: the array, or what corrections have left of the candidate.
         """
@@ -114,7 +118,7 @@ class Inventory:
 
     @cached_property
     def checks(self) -> Checks | None:
-        """Those of the sample of this ground whose squares were answered last."""
+        """The checks of that sample of this ground whose squares were answered last."""
         used = self.history["sample"][self.history["answer"].isin([CHECKED, UNCLEAR])]
         used = used[used.isin(self.samples.names())] if len(used) else used
         if used.empty:
@@ -123,11 +127,11 @@ class Inventory:
 
     @cached_property
     def _saved_estimate(self) -> dict[str, Any]:
-        return migrations.estimate_without_squares(self.stored.out, self.about.imagery_km2)
+        return estimate_without_squares(self.stored.out, self.about.imagery_km2)
 
     @cached_property
     def estimate(self) -> dict[str, Any] | None:
-        """As `summary.json` has it. There is none until a round of squares is whole."""
+        """The estimate as `summary.json` has it. There is none until a round of squares is whole."""
         leaves_out = list(LEAVES_OUT)
         if self.checks and self.checks.counted:
             intervals = {name: self.checks.total(name) for name in SUMS}
@@ -140,7 +144,7 @@ class Inventory:
         return figures | {"level": LEVEL, "leaves_out": leaves_out}
 
     def findings(self) -> dict[str, Any]:
-        """What a review adds to `summary.json`."""
+        """Return what a review adds to `summary.json`."""
         checks = self.checks.counted if self.checks else 0
         latest = self.latest_answers
         counts = {answer: int((latest == answer).sum()) for answer in (*ANSWERS, MISSED)}

@@ -1,4 +1,4 @@
-"""`verdicts.csv`: the log of the user's corrections, by place. It is only ever appended to."""
+"""The file `verdicts.csv` logs the user's corrections, by place. It is only ever appended to."""
 
 import csv
 import io
@@ -25,7 +25,7 @@ from pscnn_ray.vectors.sheets import rows_by_separator
 VERDICTS = "verdicts.csv"
 YES, NO, UNSURE = ANSWERS = ("yes", "no", "unsure")
 DRAWN, DELETED, MISSED, WITHDRAWN = "drawn", "deleted", "missed", "withdrawn"
-# What is said of a square of a sample: that the map is right in it, or that the user can't tell.
+# Of a square of a sample, the user says that the map is right in it, or that they can't tell.
 CHECKED, UNCLEAR = "checked", "unclear"
 SAMPLE_PREFIX, SQUARE_PREFIX = "ground-", "square-"
 _SPELLINGS = (
@@ -36,7 +36,7 @@ _SPELLINGS = (
 )
 # A spreadsheet limits a cell's length. An outline with more corners is stored whole in `outlines/`.
 MOST_CORNERS = 500
-# Enough that an outline in degrees comes back to within a micrometre.
+# With this many decimals, an outline in degrees comes back to within a micrometre.
 DECIMALS = 13
 
 
@@ -46,18 +46,18 @@ class Correction(NamedTuple):
     id: str
     answer: str
     source: str
+    # This is the source's identity at the time.
     imagery: str
-    """The source's identity at the time."""
+    # A look is a tiny picture of the place, by which a copy of the imagery is told from another year's.
     look: str
-    """A tiny picture of the place, by which a copy of the imagery is told from another year's."""
+    # The place is in "degrees", or in "pixels" of the source.
     units: str
-    """`degrees`, or `pixels` of the source."""
     area_m2: float
     place: shapely.Geometry
+    # This names the sample in whose check it was made, or the edition of the GeoPackage that was edited.
     sample: str = ""
-    """The sample in whose check it was made, or the edition of the GeoPackage that was edited."""
+    # The log sets the time.
     time: datetime = datetime.min
-    """The log sets it."""
     format_version: int = FORMAT_VERSION
 
 
@@ -72,7 +72,7 @@ _END = "end"
 
 
 def standing(log: Sequence[Correction]) -> list[bool]:
-    """For each row, whether it still holds. A row replaces the earlier ones with its id.
+    """Say for each row whether it still holds. A row replaces the earlier ones with its id.
 
     Ground that was deleted stays so, until its id's answer is taken back or becomes "not sure".
     """
@@ -87,13 +87,15 @@ def standing(log: Sequence[Correction]) -> list[bool]:
 
 
 class Log:
+    """One map's `verdicts.csv`."""
+
     def __init__(self, folder: str) -> None:
         self.folder, self.path = folder, f"{folder}/{VERDICTS}"
         # A review reads the log again after each answer, so a row is parsed only once.
         self._known: dict[tuple[tuple[str, str], ...], Correction] = {}
 
     def read(self) -> list[Correction]:
-        """The corrections from the oldest on, however a spreadsheet has sorted them."""
+        """Return the corrections from the oldest on, however a spreadsheet has sorted them."""
         _, header, numbered = self._table()
         rows = {
             number: dict(zip(header, map(str.strip, cells), strict=False))
@@ -118,7 +120,7 @@ class Log:
         return sorted(corrections, key=lambda correction: correction.time)
 
     def append(self, corrections: Sequence[Correction]) -> None:
-        """They are on disk when it returns."""
+        """Add corrections. They are on disk when it returns."""
         if not corrections:
             return
         if files.is_remote(self.path):
@@ -137,7 +139,7 @@ class Log:
                 raise
 
     def _table(self) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
-        """Its separator, its columns and its numbered rows."""
+        """Return the file's separator, its columns and its numbered rows."""
         text = files.read_text(self.path) if files.exists(self.path) else ""
         if not text.strip():
             return ",", [*_COLUMNS, _END], []
@@ -152,7 +154,7 @@ class Log:
         )
 
     def _addition(self, earlier: bytes, corrections: Sequence[Correction]) -> bytes:
-        """Rows in the file's own layout. They are all ASCII, so they suit any code page."""
+        """Return new rows in the file's own layout. They are all ASCII, so they suit any code page."""
         if b"\0" in earlier:
             raise InputError(f"{self.path}: is UTF-16, which can't be added to (save it as UTF-8)")
         (separator, header, _), text = self._table(), io.StringIO()
@@ -179,6 +181,7 @@ class Log:
         return text.getvalue().encode("ascii")
 
     def _as_text(self, correction: Correction) -> str:
+        """Return an outline as WKT. One with too many corners is simplified, and stored whole too."""
         place = correction.place
         tolerance = place.length / MOST_CORNERS / 8
         while shapely.get_num_coordinates(place) > MOST_CORNERS:

@@ -1,4 +1,8 @@
-"""Which of a map's files a correction is about: a copy of its imagery, but not another year's."""
+"""This file finds which of a map's files a correction is about.
+
+That may be a copy of its imagery, but not another year's. The two are told apart by a look, which is a
+tiny grey picture of the place.
+"""
 
 import os
 from collections.abc import Sequence
@@ -20,6 +24,7 @@ from pscnn_ray.store.about import About
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.versions import read_versioned, write_versioned
 
+# A look shows this much ground, in this many cells on a side.
 LOOK_M, LOOK_CELLS = 12, 8
 # Compression and resampling change a look by no more than this, of 255: on average, and in any cell.
 MEAN_DIFFERENCE, LARGEST_DIFFERENCE = 3, 16
@@ -27,7 +32,7 @@ READERS = 8
 
 
 def with_looks(about: About, corrections: Sequence[Correction]) -> list[Correction]:
-    """New corrections, ready for the log. One on imagery that is away or has changed gets no look."""
+    """Give new corrections their looks. One on imagery that is away or has changed gets none."""
     changed = about.changed_files({own.source for own in corrections} & about.by_path.keys())
 
     def with_look(correction: Correction) -> Correction:
@@ -40,7 +45,10 @@ def with_looks(about: About, corrections: Sequence[Correction]) -> list[Correcti
 
 
 class Matches:
-    """Each correction is compared with a map's imagery once, so later changes to that don't matter."""
+    """A record of which file each correction is about.
+
+    Each is compared with a map's imagery once, so later changes to that don't matter.
+    """
 
     def __init__(self, stored: Parts, about: About) -> None:
         self.about, self.path = about, stored.matches
@@ -53,7 +61,7 @@ class Matches:
         self.count_on_disk = len(self.known)
 
     def sources_of(self, corrections: Sequence[Correction]) -> list[str | None]:
-        """For each, the path of its imagery in this map, or `None` if the map has none such."""
+        """Return the path of each correction's imagery in this map, or `None` if it has none."""
         keys = [
             ""
             if own.imagery in self.by_identity
@@ -79,7 +87,7 @@ class Matches:
             self.count_on_disk = len(self.known)
 
     def _by_look(self, correction: Correction) -> str | None:
-        """An image with no georeference, and a correction with no look, go by the file's name too."""
+        """Find the file that looks the same. With no georeference or no look, its name counts too."""
         if correction.units == "pixels":
             sources = [source for source in self.about.sources if not source.grid.crs]
         else:
@@ -94,7 +102,7 @@ class Matches:
 
 
 def _look(about: About, correction: Correction, source: Source) -> str:
-    """The grey levels around a place, in hexadecimal. 0 stands for ground that no imagery shows."""
+    """Return the grey levels around a place, in hexadecimal. Ground with no imagery is 0."""
     centre = shapely.get_coordinates(shapely.centroid(correction.place))
     side_m = SQUARE_M if correction.id.startswith(SQUARE_PREFIX) else LOOK_M
     with suppress(InputError):

@@ -1,4 +1,4 @@
-"""A mask for each input. A whole candidate is drawn from its pixels, and all else from outlines."""
+"""Each input gets a mask. A whole candidate is drawn from its pixels, and all else from outlines."""
 
 import zlib
 from collections import Counter, defaultdict
@@ -32,16 +32,19 @@ from pscnn_ray.store.tables import window_of
 class Content(NamedTuple):
     """What one mask shows."""
 
+    # These are the whole candidates that have pixels in it.
     ids: list[str]
-    """The whole candidates that have pixels in it."""
+    # These are the other installations that reach into it, in its pixels.
     outlines: list[shapely.Geometry]
-    """The other installations that reach into it, in its pixels."""
 
     def fingerprint(self, recipe: object) -> str:
+        """Return a digest that changes whenever the mask would."""
         return files.digest([recipe, "".join(self.ids), *(outline.wkb for outline in self.outlines)])
 
 
 class Target(NamedTuple):
+    """A mask that is to be written, with the parts that mapped its source."""
+
     source: Source
     name: str
     parts: Sequence[int]
@@ -50,7 +53,7 @@ class Target(NamedTuple):
 
 
 def contents_of(inventory: Inventory) -> dict[str, Content]:
-    """By the masks' names."""
+    """Return what each mask shows, by the mask's name."""
     about, installations = inventory.about, inventory.installations
     contents = {path: Content([], []) for path in about.by_path}
     members = inventory.stored.load("members", "id", "source").to_pandas()
@@ -67,7 +70,7 @@ def contents_of(inventory: Inventory) -> dict[str, Content]:
 def write_masks(
     cluster: Cluster, folder: str, inventory: Inventory, contents: dict[str, Content]
 ) -> None:
-    """Those that `contents` names, into `folder`."""
+    """Write the masks that `contents` names into `folder`."""
     stored = inventory.stored
     holders: dict[str, dict[int, None]] = defaultdict(dict)
     mapped: Counter[str] = Counter()
@@ -109,16 +112,13 @@ def _write_all(targets: Sequence[Target], stored: Parts, folder: str, probabilit
             )
 
 
+# Such a function takes a table's name and a part's number, and gives that part's rows by their source.
 RowsOf = Callable[[str, int], dict[str, list[Any]]]
-"""From a table's name and a part's number to that part's rows, by their source."""
 
 
 def _masks(target: Target, rows_of: RowsOf) -> Iterator[tuple[Window, Array]]:
-    path, ids, others = (
-        target.source.path,
-        set(target.content.ids),
-        shapely.STRtree(target.content.outlines),
-    )
+    path, ids = target.source.path, set(target.content.ids)
+    others = shapely.STRtree(target.content.outlines)
     for part in target.parts:
         pieces = shapely.from_wkb(
             [row["outline"] for row in rows_of("members", part)[path] if row["id"] in ids]
@@ -136,8 +136,6 @@ def _masks(target: Target, rows_of: RowsOf) -> Iterator[tuple[Window, Array]]:
 def _probabilities(target: Target, rows_of: RowsOf) -> Iterator[tuple[Window, Array]]:
     for part in target.parts:
         for block in rows_of("blocks", part)[target.source.path]:
-            window, values = (
-                window_of(block),
-                np.frombuffer(zlib.decompress(block["probabilities"]), np.uint8),
-            )
+            window = window_of(block)
+            values = np.frombuffer(zlib.decompress(block["probabilities"]), np.uint8)
             yield window, values.reshape(window.height, window.width)

@@ -1,4 +1,4 @@
-"""A map's outlines, as a GeoDataFrame.
+"""A map's outlines are a GeoDataFrame.
 
 Each row has an `id`, the `source` that holds it, its `area_m2` and its `geometry`, which is in the map's
 coordinate system. An image with no georeference is a `world` of its own, whose outlines are in its
@@ -29,6 +29,7 @@ EARTH = ""
 def outlines_of(
     about: About, columns: dict[str, Any] | pd.DataFrame, shapes: Sequence[Any] | Array
 ) -> GeoDataFrame:
+    """Make a table of outlines from columns, which include `id` and `source`, and shapes."""
     frame = pd.DataFrame(columns).reset_index(drop=True).astype({"id": str, "source": str})
     unplaced = [source.path for source in about.sources if not source.grid.crs]
     frame["world"] = frame["source"].where(frame["source"].isin(unplaced), EARTH)
@@ -36,7 +37,7 @@ def outlines_of(
 
 
 def read_candidates(stored: Parts, about: About) -> GeoDataFrame:
-    """With each one's `confidence` and `score`, and the `part` that stores its features."""
+    """Read the candidates, with their `confidence`, `score`, and the `part` with their features."""
     columns = ["id", "source", "area_m2", "confidence", "score", "geometry"]
     parts = [tables.load(path, columns) for path in stored.paths("candidates")]
     numbers = np.repeat(np.arange(len(parts)), list(map(len, parts)))
@@ -46,14 +47,14 @@ def read_candidates(stored: Parts, about: About) -> GeoDataFrame:
 
 
 def reprojected(outlines: GeoDataFrame, source: str | None, target: str | None) -> Array:
-    """Their shapes, with those on Earth moved from one coordinate system to another."""
+    """Return the outlines' shapes, with those on Earth moved to another coordinate system."""
     shapes, on_earth = outlines.geometry.to_numpy().copy(), (outlines["world"] == EARTH).to_numpy()
     shapes[on_earth] = moved(shapes[on_earth], source, target)
     return np.asarray(shapes)
 
 
 def overlaps(one: GeoDataFrame, other: GeoDataFrame) -> pd.DataFrame:
-    """A row for each pair that shares ground: their positions `one` and `other`, and the area `shared`.
+    """Return the pairs that share ground: their positions `one` and `other`, and the area `shared`.
 
     The spatial index is that of `other`, which keeps it, so that should be the larger.
     """
@@ -66,7 +67,7 @@ def overlaps(one: GeoDataFrame, other: GeoDataFrame) -> pd.DataFrame:
 
 
 def polygons_of(shape: shapely.Geometry | None) -> shapely.MultiPolygon:
-    """The areas in any geometry, mended if their edges cross."""
+    """Return the areas in any geometry, mended if their edges cross."""
     mended = shapely.force_2d(shape)
     if not shapely.is_valid(mended):
         mended = shapely.make_valid(mended, method="structure", keep_collapsed=False)
@@ -75,7 +76,7 @@ def polygons_of(shape: shapely.Geometry | None) -> shapely.MultiPolygon:
 
 
 def area_m2_of(about: About, shape: shapely.Geometry, source: Source) -> float:
-    """On the ellipsoid, as a candidate's is."""
+    """Measure a shape on the ellipsoid, as a candidate is measured."""
     in_pixels = source.grid.in_pixels(shape, about.crs)
     return float(in_pixels.area * source.grid.pixel_area_m2(in_pixels.centroid.coords[0]))
 
@@ -88,7 +89,7 @@ def correction_of(
     path: str,
     area_m2: float | None = None,
 ) -> Correction:
-    """For a shape in the map's coordinates. Without an `area_m2`, it is measured."""
+    """Make a correction from a shape in the map's coordinates, which is measured if need be."""
     file = about.by_path[path]
     if area_m2 is None:
         area_m2 = area_m2_of(about, shape, file.source)

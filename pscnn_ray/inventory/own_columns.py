@@ -1,4 +1,4 @@
-"""`own_columns.parquet`: the columns that the user added to the GeoPackage."""
+"""The file `own_columns.parquet` keeps the columns that the user added to the GeoPackage."""
 
 import pandas as pd
 import pyarrow as pa
@@ -10,12 +10,12 @@ from pscnn_ray.imagery.grid import LON_LAT
 from pscnn_ray.inventory.outlines import reprojected
 from pscnn_ray.store import tables
 
-# What says which installation a row is about: its id, and its middle in degrees or a world's pixels.
+# These say which installation a row is about: its id, and its middle in degrees or a world's pixels.
 _PLACE = ["id", "world", "geometry"]
 
 
 class OwnColumns:
-    """A row stays when its installation leaves the inventory, as that may come back."""
+    """The user's columns. A row stays when its installation leaves, as that may come back."""
 
     def __init__(self, folder: str) -> None:
         self.path = f"{folder}/own_columns.parquet"
@@ -26,14 +26,13 @@ class OwnColumns:
         return tables.load(self.path).to_pandas(types_mapper=pd.ArrowDtype)
 
     def update(self, columns: GeoDataFrame, is_latest: bool) -> None:
-        """The latest edition has the last word on its rows and on which columns there are.
+        """Take in a GeoPackage's columns.
 
-        One that is out of date only adds the columns that are not known yet.
+        The latest edition has the last word on its rows and on which columns there are. One that is out
+        of date only adds the columns that are not known yet.
         """
-        known, given = (
-            self._read(),
-            pd.DataFrame(columns).assign(geometry=shapely.to_wkb(columns.geometry.to_numpy())),
-        )
+        known = self._read()
+        given = pd.DataFrame(columns).assign(geometry=shapely.to_wkb(columns.geometry.to_numpy()))
         if not is_latest:
             news = given.drop(columns=known.columns.difference(_PLACE), errors="ignore")
             if len(news.columns) == len(_PLACE):
@@ -48,16 +47,10 @@ class OwnColumns:
         if not parts:
             return
         # A column that the user made anew, with another type, starts anew.
-        parts = [
-            part.select(
-                [
-                    n
-                    for n in part.column_names
-                    if n in _PLACE or (n in parts[0].column_names and part[n].type == parts[0][n].type)
-                ]
-            )
-            for part in parts
-        ]
+        types = {field.name: field.type for field in parts[0].schema}
+        for n, part in enumerate(parts):
+            alike = {field.name for field in part.schema if types.get(field.name) == field.type}
+            parts[n] = part.select([name for name in part.column_names if name in {*_PLACE, *alike}])
         table = (
             pa.concat_tables(parts, promote_options="permissive").sort_by("id").replace_schema_metadata()
         )
@@ -65,7 +58,7 @@ class OwnColumns:
             tables.store(self.path, table)
 
     def of(self, installations: GeoDataFrame, crs: str | None) -> pd.DataFrame:
-        """The values for each installation: by its id, or else those of an earlier one at its place."""
+        """Return each installation's values: by its id, or else those of an earlier one at its place."""
         known = self._read()
         if len(known.columns) == len(_PLACE):
             return pd.DataFrame(index=installations.index)

@@ -1,4 +1,4 @@
-"""What the U-Net saw below the cut for candidates, from the probabilities that a map keeps."""
+"""The probabilities that a map keeps show what the U-Net saw below the cut for candidates."""
 
 import numpy as np
 import shapely
@@ -13,7 +13,7 @@ from pscnn_ray.imagery.windows import region_in, with_margin
 from pscnn_ray.mapping.pieces import find_arrays
 from pscnn_ray.mapping.shapes import tidied
 from pscnn_ray.store.about import About
-from pscnn_ray.store.migrations import probabilities_as_stored
+from pscnn_ray.store.migrations.maps import probabilities_as_stored
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import window_of
 
@@ -23,7 +23,7 @@ SMALLEST_M2 = 1.5
 
 
 def responses_in(stored: Parts, about: About, part: int) -> dict[tuple[str, Window], Array]:
-    """Each block's probabilities as bytes, by its source and window. The user may have deleted them."""
+    """Return each block's probabilities as bytes (H, W), unless the user has deleted them."""
     if not files.exists(stored.path("probabilities", part)):
         return {}
     responses = {}
@@ -37,7 +37,7 @@ def responses_in(stored: Parts, about: About, part: int) -> dict[tuple[str, Wind
 def faint_outline(
     stored: Parts, about: About, part: int, source: Source, pixel: shapely.Point
 ) -> shapely.Geometry | None:
-    """The network's own outline around a position in a source's pixels, if it has one."""
+    """Return the network's own outline around a position in a source's pixels, if it has one."""
     for (path, block), probabilities in responses_in(stored, about, part).items():
         if path != source.path or not box_of(block).covers(pixel):
             continue

@@ -1,4 +1,4 @@
-"""A map's masks, tables, report and summary. Each set is written beside the old one and swapped in."""
+"""A map's masks, tables, report and summary are written beside the old ones, and then swapped in."""
 
 import datetime
 from collections.abc import Callable
@@ -23,14 +23,14 @@ from pscnn_ray.inventory.tables import write_tables
 from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
-from pscnn_ray.store import migrations
 from pscnn_ray.store.lock import locked
+from pscnn_ray.store.migrations.maps import has_candidates, keep_review, recipe_of_estimate
 from pscnn_ray.store.output import Output, recorded
 from pscnn_ray.store.versions import read_versioned, write_versioned
 
 TOTALS_LEDGER = "pscnn-totals.json"
+# Such a function takes the page's path, the summary and the inventory.
 WriteReport = Callable[[str, dict[str, Any], Inventory], None]
-"""It takes the page's path, the summary and the inventory."""
 
 
 def rewrite(
@@ -57,14 +57,14 @@ def write_results(
     options: MapOptions,
     report: WriteReport | None,
 ) -> dict[str, Any]:
-    """Whichever of the masks and the tables are out of date. Returns the summary.
+    """Write whichever of the masks and the tables are out of date, and return the summary.
 
     With no `report`, the map is made to be scored, and takes no corrections.
     """
     folder, console = finished.folder, cluster.console
     subfolder = f"{folder}/".removeprefix(f"{output.folder}/")
     masks, tables = f"{subfolder}masks", f"{subfolder}tables"
-    takes_corrections = report is not None and migrations.has_candidates(finished.stored)
+    takes_corrections = report is not None and has_candidates(finished.stored)
     if takes_corrections:
         if take_edits(finished.stored, finished.about, console):
             output.outdate([tables])
@@ -75,7 +75,7 @@ def write_results(
     if not (output.done(masks) and output.done(tables)):
         inventory = finished.inventory(Log(folder).read() if takes_corrections else [], options)
         finished.placer.matches.save()
-        migrations.keep_review(folder)
+        keep_review(folder)
         if not files.exists(f"{folder}/summary.json"):  # A first summary says that all else is there.
             write_versioned(finished.stored.options, options.model_dump())
         with ExitStack() as swaps:  # All is written before anything is swapped in, and the tables last.
@@ -99,14 +99,15 @@ def write_results(
 
 
 def depend_on_corrections(output: Output) -> None:
+    """Make the masks and the tables out of date whenever the user's work changes."""
     output.depend("masks", _answers(output.folder))
     output.depend("tables", _recipe_of_tables(output.folder))
 
 
 def as_corrected(finished: FinishedMap, console: Console) -> Inventory:
-    """With the GeoPackage's edits too, for a command that only reads the map."""
+    """Return the inventory with the GeoPackage's edits too, for a command that only reads."""
     log = Log(finished.folder).read()
-    if migrations.has_candidates(finished.stored):
+    if has_candidates(finished.stored):
         for edited in find_edits(finished.stored, finished.about, log, console):
             if edited.corrections:
                 console.say(f"Took {described(edited.corrections)} from {edited.path}")
@@ -117,6 +118,7 @@ def as_corrected(finished: FinishedMap, console: Console) -> Inventory:
 
 
 def warn_of_left_out(console: Console, answers: int) -> None:
+    """Tell the user how many of their answers don't apply to this map."""
     if answers:
         console.warn(
             f"left out {counted(answers, 'answer')} of {VERDICTS}, given on other imagery or "
@@ -125,14 +127,14 @@ def warn_of_left_out(console: Console, answers: int) -> None:
 
 
 def is_written(finished: FinishedMap) -> bool:
-    """Whether the results follow every correction in the log."""
+    """Say whether the results follow every correction in the log."""
     tables = recorded(finished.folder)[1].get("tables")
     wanted = _recipe_of_tables(finished.folder)
     return bool(tables and tables.written and (tables.recipe or {}).items() >= wanted.items())
 
 
 def needs_no_rewrite(folder: str) -> bool:
-    """Whether a map's results are whole and of its latest candidates, and have no corrections."""
+    """Say whether a map has no corrections, and whole results of its latest candidates."""
     if (
         files.exists(Log(folder).path)
         or changed_geopackages(folder)
@@ -145,9 +147,8 @@ def needs_no_rewrite(folder: str) -> bool:
     if not stages.keys() >= {"about", "masks", "tables"} or not stages["about"].recipe:
         return False
     wanted = candidates_recipe(stages["about"]) | {"answers": ""}
-    is_counted = "totals" in (stages["tables"].recipe or {}) or "in_pixels" not in read_versioned(
-        f"{folder}/summary.json"
-    )
+    is_mixed = "in_pixels" in read_versioned(f"{folder}/summary.json")
+    is_counted = "totals" in (stages["tables"].recipe or {}) or not is_mixed
     return is_counted and all(
         stages[name].written and (stages[name].recipe or {}).items() >= wanted.items()
         for name in ("masks", "tables")
@@ -159,16 +160,16 @@ def _answers(folder: str) -> dict[str, str]:
 
 
 def _recipe_of_tables(folder: str) -> dict[str, str]:
-    """What they depend on of the user's work."""
+    """Return what the tables depend on of the user's work."""
     own_columns = "".join(files.checksums([OwnColumns(folder).path]).values())
-    recipe = _answers(folder) | migrations.recipe_of_estimate(folder)
+    recipe = _answers(folder) | recipe_of_estimate(folder)
     return recipe | {"own columns": own_columns} if own_columns else recipe
 
 
 def _replace_masks(
     cluster: Cluster, output: Output, swaps: ExitStack, inventory: Inventory, subfolder: str
 ) -> None:
-    """Only those whose content has changed, or whose file is gone, are drawn again."""
+    """Draw those masks again whose content has changed, or whose file is gone."""
     name, contents = f"{subfolder}masks", contents_of(inventory)
     recipe = output.plan[f"{subfolder}about"].recipe or {}
     fingerprints = {
@@ -190,7 +191,7 @@ def _replace_masks(
 def _write_tables(
     folder: str, finished: FinishedMap, inventory: Inventory, report: WriteReport | None
 ) -> str | None:
-    """Returns the name of the GeoPackage's edition, if the map takes corrections."""
+    """Write the tables, the report and the summary, and return the GeoPackage's edition, if any."""
     installations, about = inventory.installations, finished.about
     own_columns, edition = pd.DataFrame(index=installations.index), None
     if report:
@@ -205,6 +206,7 @@ def _write_tables(
 
 
 def summary_of(finished: FinishedMap, inventory: Inventory) -> dict[str, Any]:
+    """Return what `summary.json` holds."""
     about, options, installations = finished.about, inventory.options, inventory.installations
     summary = totals_of(installations) | {"crs": about.crs and (options.out_crs or about.crs)}
     if options.kwh_per_kwp:

@@ -1,4 +1,4 @@
-"""The one rule that decides what is on a map:
+"""One rule decides what is on a map.
 
     inventory = (kept candidates, less all corrected ground) + (confirmed and drawn outlines)
 
@@ -29,14 +29,17 @@ ROUNDING_SHARE = 1e-3
 
 
 class Corrected(NamedTuple):
+    # This is what corrections leave of each candidate, which may be nothing, with the answer `given` on
+    # it.
+    """What can still be seen of the sheets."""
+
     candidates: GeoDataFrame
-    """What corrections leave of each candidate, which may be nothing, and the answer `given` on it."""
+    # This is what later corrections leave of the confirmed and the drawn outlines.
     arrays: GeoDataFrame
-    """What later corrections leave of the confirmed and the drawn outlines."""
 
 
 def apply(candidates: GeoDataFrame, corrections: GeoDataFrame, about: About) -> Corrected:
-    """`corrections` are those that stand, from the oldest on.
+    """Lay the corrections that stand, from the oldest on, over the candidates.
 
     In all three tables, a row is `whole` if it is one of this map's candidates as the model outlined it.
     Those share no pixel, so none cuts another, even if their tidied edges cross.
@@ -59,7 +62,10 @@ def apply(candidates: GeoDataFrame, corrections: GeoDataFrame, about: About) -> 
 
 
 def installations(corrected: Corrected, kept: Array, score: Array) -> GeoDataFrame:
-    """`kept` and `score` are the model's, for each candidate. The rows keep the candidates' order."""
+    """Return the arrays that count, in the candidates' order.
+
+    `kept` and `score` are the model's, with a value for each candidate.
+    """
     candidates = corrected.candidates.assign(score=score, position=np.arange(len(score)))
     found = candidates[kept & candidates["given"].isin(["", UNSURE])]
     found = found.assign(verdict=found["given"].where(found["given"] != ""))
@@ -75,7 +81,7 @@ def installations(corrected: Corrected, kept: Array, score: Array) -> GeoDataFra
 def _less(
     outlines: GeoDataFrame, covers: GeoDataFrame, pairs: pd.DataFrame, about: About
 ) -> GeoDataFrame:
-    """The outlines without the ground of the covers that `pairs` set over them."""
+    """Return the outlines without the ground of the covers that `pairs` set over them."""
     shapes, areas, whole = (
         outlines[name].to_numpy().copy() for name in ("geometry", "area_m2", "whole")
     )
@@ -100,7 +106,7 @@ def _less(
 def _answers_on(
     candidates: GeoDataFrame, is_covered: Array, corrections: GeoDataFrame, arrays: GeoDataFrame
 ) -> pd.api.extensions.ExtensionArray:
-    """For each candidate: its own answer, or that of the corrections which cover it, or ""."""
+    """Return each candidate's own answer, or that of the corrections which cover it, or ""."""
 
     def lying_under(outlines: GeoDataFrame) -> pd.Index:
         shared = overlaps(outlines, candidates).groupby("other")["shared"].sum()
@@ -115,9 +121,8 @@ def _answers_on(
     given |= own_answers.to_dict()
     covered = pd.Index(np.flatnonzero(is_covered)).difference(own_answers.index[own_answers != UNSURE])
     if len(covered):
-        given |= dict.fromkeys(covered, NO) | dict.fromkeys(
-            covered.intersection(lying_under(arrays)), YES
-        )
+        given |= dict.fromkeys(covered, NO)
+        given |= dict.fromkeys(covered.intersection(lying_under(arrays)), YES)
     words = pd.array(["", *given.values()], "str")
     choices = np.zeros(len(candidates), int)
     choices[list(given)] = np.arange(1, len(words))

@@ -1,6 +1,6 @@
-"""`samples/`: all squares of a map's ground in a random order, with what the frozen map held in each.
+"""A sample is all squares of a map's ground in a random order, with what the frozen map held in each.
 
-A sample is about the ground, so it holds under any model, and for a copy of the imagery.
+It is about the ground, so it holds under any model, and for a copy of the imagery.
 """
 
 import json
@@ -23,20 +23,22 @@ _COLUMNS = [*WINDOW, "ground_m2", "weight", "rank", "area_m2", "installations", 
 
 @dataclass(frozen=True)
 class Sample:
+    """One file of `samples/`."""
+
     name: str
+    # The squares stand in the order in which they are asked.
     squares: Squares
-    """In the order in which they are asked."""
+    # This is a digest of the candidates and the cut that it was drawn for.
     basis: str
-    """A digest of the candidates and the cut that it was drawn for."""
+    # The map's history had this many rows then.
     corrections: int
-    """How many rows the map's history had then."""
 
     def id_of(self, position: int) -> str:
         return f"{SQUARE_PREFIX}{files.digest([self.name])[:8]}-{position}"
 
 
 class Samples:
-    """Those of the ground that a map covers now."""
+    """The samples of the ground that a map covers now."""
 
     def __init__(self, stored: Parts, about: About) -> None:
         self.stored, self.about = stored, about
@@ -47,7 +49,7 @@ class Samples:
         self._loaded: Sample | None = None
 
     def names(self) -> list[str]:
-        """From the oldest on."""
+        """List their names, from the oldest on."""
         paths = files.listing(os.path.dirname(self.stored.sample("")))
         names = [os.path.basename(path).removesuffix(".parquet") for path in paths]
         return sorted(name for name in names if name.startswith(self._prefix) and "." not in name)
@@ -63,6 +65,7 @@ class Samples:
         return sample
 
     def add(self, squares: pd.DataFrame, basis: str, corrections: int) -> Sample:
+        """Store a new sample. The arguments are the fields of `Sample`."""
         name = self._prefix + datetime.now(UTC).strftime("%Y%m%d%H%M%S%f")
         columns = {column: squares[column].to_numpy() for column in _COLUMNS}
         table = pa.table(

@@ -1,4 +1,4 @@
-"""The surveyed ground, cut into squares that a person can search at a glance."""
+"""The surveyed ground is cut into squares that a person can search at a glance."""
 
 from collections.abc import Iterator
 
@@ -24,7 +24,7 @@ OFF_EARTH = 1e8
 
 
 def cut_into_squares(stored: Parts, about: About) -> pd.DataFrame:
-    """Each square's `source`, its `WINDOW`, its `ground_m2`, and the U-Net's `response_m2` in it.
+    """Return each square's `source`, `WINDOW` and `ground_m2`, and the U-Net's `response_m2`.
 
     The response is the sum of the probabilities of its pixels, each times its area.
     """
@@ -43,7 +43,7 @@ def cut_into_squares(stored: Parts, about: About) -> pd.DataFrame:
 
 
 def _squares_of(block: BlockRow, source: Source, response: Array | None) -> dict[str, Array]:
-    """A block is cut evenly, so that no sliver is left at its edge."""
+    """Cut a block evenly, so that no sliver is left at its edge."""
     window = window_of(block)
     across = _edges(window.width, source.pixel_m[0])
     down = _edges(window.height, source.pixel_m[1])
@@ -88,7 +88,7 @@ class Squares:
         self._tree = shapely.STRtree(self._apart(self.frame))
 
     def _apart(self, outlines: GeoDataFrame) -> Array:
-        """Their shapes, such that those of two images with no georeference never meet."""
+        """Return their shapes, moved so that those of two images with no georeference never meet."""
         shapes = outlines.geometry.to_numpy().copy()
         unplaced = np.flatnonzero(outlines["world"] != EARTH)
         points, owners = shapely.get_coordinates(shapes[unplaced], return_index=True)
@@ -97,7 +97,7 @@ class Squares:
         return np.asarray(shapes)
 
     def shares(self, outlines: GeoDataFrame) -> pd.DataFrame:
-        """A row for each `outline` and `square` that meet, as positions, with the outline's `share`.
+        """Return each `outline` and `square` that meet, as positions, with the outline's `share`.
 
         An outline's shares add up to 1, even where files overlap or it reaches beyond the imagery.
         """
@@ -112,12 +112,12 @@ class Squares:
         return pairs.assign(share=pairs["share"] / pairs.groupby("outline")["share"].transform("sum"))
 
     def spread(self, shares: pd.DataFrame, values: Array) -> Array:
-        """The sum in each square of one value for each outline."""
+        """Share out one value for each outline, and return the sum in each square."""
         parts = shares["share"] * values[shares["outline"]]
         return np.bincount(shares["square"], parts, len(self.frame)).astype(float)
 
     def contents(self, arrays: GeoDataFrame) -> pd.DataFrame:
-        """The `area_m2` and the `installations` in each. An array counts where most of it lies."""
+        """Return the `area_m2` and `installations` in each square. One counts where most of it lies."""
         shares = self.shares(arrays)
         ranked = shares.assign(share=shares["share"].round(6))
         ranked = ranked.sort_values(["share", "square"], ascending=[False, True])

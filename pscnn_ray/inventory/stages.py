@@ -1,4 +1,4 @@
-"""The last two stages of a map: what they depend on, and what they write."""
+"""This file says what the last two stages of a map depend on, and what they write."""
 
 from collections.abc import Collection
 
@@ -11,18 +11,19 @@ from pscnn_ray.store.stages import Recipe, Stage, Stages
 
 
 def raster_folders(options: MapOptions) -> list[str]:
+    """Name the folders that have a raster for each input."""
     return ["masks", "probabilities"] if options.probabilities else ["masks"]
 
 
 def candidates_recipe(about: Stage) -> Recipe:
-    """All that a map's candidates, its cuts and its files' names depend on."""
+    """Return all that a map's candidates, its cuts and its files' names depend on."""
     return {key: value for key, value in (about.recipe or {}).items() if key != "described"}
 
 
 def map_stages(
     survey: Survey, model: Model, options: MapOptions, subfolder: str = "", report: bool = False
 ) -> Stages:
-    """All of a map's. `subfolder` is a subfolder, with its slash."""
+    """Return all of a map's stages. If their files go into a `subfolder`, that ends with a slash."""
     stages = candidate_stages(survey, model, options, subfolder)
     names = names_of(survey).values()
     return stages | result_stages(stages[f"{subfolder}about"], names, options, subfolder, report)
@@ -31,7 +32,10 @@ def map_stages(
 def result_stages(
     about: Stage, names: Collection[str], options: MapOptions, subfolder: str = "", report: bool = True
 ) -> Stages:
-    """`write_results` fills in the digest of the answers, once it has taken the GeoPackage's edits."""
+    """Return the stages of the masks, which have these `names`, and of the tables.
+
+    `write_results` fills in the digest of the answers, once it has taken the GeoPackage's edits.
+    """
     of_masks = candidates_recipe(about) | {"options.min_score": options.min_score, "answers": ""}
     chosen = options.model_dump(exclude=None if options.kwh_per_kwp else {"kwh_per_kwp"})
     of_tables = of_masks | {f"options.{key}": value for key, value in chosen.items()}

@@ -1,4 +1,4 @@
-"""The ground that a map covers, to the pixel: inside its boundary, where its imagery has data."""
+"""The surveyed ground is what lies inside a map's boundary and has data, to the pixel."""
 
 import zlib
 from typing import NamedTuple
@@ -23,19 +23,23 @@ from pscnn_ray.store.tables import window_of
 
 
 def missing_in(packed: bytes, block: Window) -> Array:
-    """Which of a block's pixels were not surveyed, from its column `missing`."""
+    """Unpack a block's column `missing` into a mask (H, W) of the pixels that were not surveyed."""
     bits = np.frombuffer(zlib.decompress(packed), np.uint8)
     return np.unpackbits(bits, count=area(block)).reshape(block.height, block.width).view(bool)
 
 
 class Spot(NamedTuple):
+    """A surveyed position in one file."""
+
     source: Source
     pixel: shapely.Point
+    # This is the number of the part that mapped it.
     part: int
-    """The number of the part that mapped it."""
 
 
 class Surveyed:
+    """The surveyed ground of one map."""
+
     def __init__(self, stored: Parts, about: About) -> None:
         self.about = about
         parts = [tables.load(path, ["source", "window", "missing"]) for path in stored.paths("blocks")]
@@ -48,11 +52,12 @@ class Surveyed:
         )
 
     def source_under(self, shape: shapely.Geometry, world: str) -> str | None:
-        """The first file in which the shape's middle was surveyed."""
+        """Return the first file in which the shape's middle was surveyed, if any."""
         spot = self.spot_at(shape.point_on_surface(), world)
         return spot.source.path if spot else None
 
     def spot_at(self, point: shapely.Point, world: str) -> Spot | None:
+        """Find a point of the map in the first file that surveyed it, if any."""
         about = self.about
         if world == EARTH:
             sources = about.mosaic.under(moved(point, about.crs, LON_LAT))
@@ -70,7 +75,7 @@ class Surveyed:
         return None
 
     def part_of(self, path: str, window: Window) -> shapely.Geometry:
-        """What was surveyed of a window of a file, in its pixels."""
+        """Outline what was surveyed of a window of a file, in its pixels."""
         seen = np.zeros((window.height, window.width), bool)
         for number in self._blocks_under(path, window):
             block, packed = Window(*self.windows[number].tolist()), self.missing[number].as_py()

@@ -1,4 +1,4 @@
-"""The files of the candidates and the installations. They need neither the imagery nor a network."""
+"""The candidates and the installations are written here, with neither the imagery nor a network."""
 
 from collections.abc import Iterator, Sequence
 
@@ -37,6 +37,7 @@ def columns_for(options: MapOptions) -> list[str]:
 def write_tables(
     folder: str, inventory: Inventory, own_columns: pd.DataFrame, edition: str | None
 ) -> None:
+    """Write the candidates, and the installations in each format that the options ask for."""
     about, options, installations = inventory.about, inventory.options, inventory.installations
     crs = about.crs and (options.out_crs or about.crs)
     systems = {ENDINGS[0]: crs} | ({ENDINGS[1]: None} if about.is_mixed else {})
@@ -50,9 +51,8 @@ def write_tables(
         )
         layer = with_own_columns(layer[columns_for(options)], own_columns.loc[rows.index], first=False)
         for suffix in options.suffixes:
-            if (
-                own_crs or suffix != "geojson"
-            ):  # Every reader would take its pixel positions for degrees.
+            # Every reader of GeoJSON would take pixel positions for degrees.
+            if own_crs or suffix != "geojson":
                 stamped = layer.assign(**{EDITION: edition}) if edition and suffix == "gpkg" else layer
                 write_layer(
                     f"{folder}/{LAYER}{ending}.{suffix}", LAYER, stamped, in_one_colour("#ffe600")
@@ -60,7 +60,7 @@ def write_tables(
 
 
 def _candidates(inventory: Inventory, crs: str | None) -> Iterator[pa.Table]:
-    """Those on Earth if there is a `crs`, or else the others. By parts, as features are large."""
+    """Yield those on Earth if there is a `crs`, or else the others, a part at a time."""
     candidates, start = inventory.candidates, 0
     wanted = ((candidates["world"] == EARTH) == bool(crs)).to_numpy()
     shapes = shapely.to_wkb(reprojected(candidates, inventory.about.crs, crs))
@@ -78,6 +78,7 @@ def _candidates(inventory: Inventory, crs: str | None) -> Iterator[pa.Table]:
 
 
 def require_place_for(options: MapOptions, sources: Sequence[Source]) -> None:
+    """Refuse a format or a coordinate system that the imagery's position doesn't allow."""
     placed = next((source for source in sources if source.grid.crs), None)
     if placed is None and "geojson" in options.formats:
         raise InputError(

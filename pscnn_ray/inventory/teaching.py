@@ -1,4 +1,4 @@
-"""How answers change the model's mind about the candidates that nobody has answered.
+"""Answers change the model's mind about the candidates that nobody has answered.
 
 A logistic regression on the candidates' features learns an answer at a time, and the model's own score
 is its prior. The kept set follows it in small steps, so that no single answer moves much.
@@ -18,9 +18,9 @@ from pscnn_ray.method.online_regression import OnlineRegression
 from pscnn_ray.method.verifier import standardised
 from pscnn_ray.store.parts import Parts
 
-# How far the prior lets the weights of the features move.
+# The prior lets the weights of the features move about this far.
 SPREAD = 6.0
-# Likewise for the bias, and for the weights of the model's log odds, its confidence and the size.
+# The same holds for the bias, and for the weights of the model's log odds, its confidence and the size.
 SPREADS = np.array([1.0, 0.2, 0.5, 0.5])
 # A candidate that its low confidence drops starts at least this far under the cut, in log odds.
 DOUBTFUL = 0.5
@@ -37,14 +37,16 @@ ROWS_AT_ONCE, STEPS_AT_ONCE = 256, 64
 
 
 class Step(NamedTuple):
+    """One answer, on the candidate at this position."""
+
     candidate: int
     answer: str
+    # This says whether the kept set follows the step. Otherwise it already has, or was never meant to.
     moves: bool
-    """Whether the kept set follows this step. Otherwise it already has, or was never meant to."""
 
 
 def steps_of(corrections: GeoDataFrame, followed: Array) -> list[Step]:
-    """`followed` says for each correction whether the first kept set has followed it already.
+    """Turn corrections into steps. `followed` marks those that the first kept set has followed.
 
     Taking back the latest answer undoes its step, so that all is as it was before.
     """
@@ -69,31 +71,32 @@ def steps_of(corrections: GeoDataFrame, followed: Array) -> list[Step]:
 
 
 def _is_only_the_latest(candidate: int, steps: Sequence[Step]) -> bool:
-    """Whether the latest step is an answer on this candidate, and no earlier step is about it."""
+    """Say whether the latest step answers this candidate, and no earlier step is about it."""
     own = [n for n, step in enumerate(steps) if step.candidate == candidate]
     return own == [len(steps) - 1] and steps[-1].moves
 
 
 class Taught(NamedTuple):
-    """Where teaching stands, for each candidate."""
+    """Where teaching stands. Each array has a value for each candidate."""
 
     log_odds: Array
     kept: Array
+    # This says whether teaching has added or dropped the candidate.
     is_moved: Array
-    """Whether teaching has added or dropped it."""
+    # This is the area that each yes or no added and dropped.
     moved_m2: list[float]
-    """The area that each yes or no added and dropped."""
+    # This says, for each yes or no on a candidate that teaching had moved, whether it bore that out.
     agreed: list[bool]
-    """For each yes or no on a candidate that teaching had moved, whether it bore that out."""
 
 
 def log_odds_of(score: Array | float) -> Array:
+    """Return log(p / (1 - p)), which is kept finite at 0 and 1."""
     bounded = np.clip(score, SUREST, 1 - SUREST)
     return np.asarray(np.log(bounded / (1 - bounded)))
 
 
 class Teaching:
-    """It remembers the steps that it has taken, and takes only the new ones of a longer list."""
+    """The teaching of one map. It remembers its steps, and takes only the new ones of a longer list."""
 
     def __init__(
         self,
@@ -125,6 +128,7 @@ class Teaching:
         self.is_open = np.ones(len(self.kept), bool)
 
     def after(self, steps: Sequence[Step]) -> Taught:
+        """Return where teaching stands after these steps."""
         if steps[: len(self.steps)] != self.steps:
             self._start_again()
         for some in chunked(steps[len(self.steps) :], STEPS_AT_ONCE):
@@ -153,7 +157,7 @@ class Teaching:
         self.steps += steps
 
     def _learn(self, step: Step) -> Array:
-        """The regression's weights after one more answer."""
+        """Return the regression's weights after one more answer."""
         if self.features is None:
             self.features = _read_features(self.stored)
         n = step.candidate
@@ -165,7 +169,7 @@ class Teaching:
         return self.regression.weights
 
     def _of_features(self, weights: Array) -> Array:
-        """The features' part in the log odds, shaped (sets of weights, candidates)."""
+        """Return the features' part in the log odds, shaped (sets of weights, candidates)."""
         assert self.features is not None
         whole = np.rint(weights[:, len(SPREADS) :] * WEIGHT_LEVELS).astype(np.float32)
         pieces = np.array_split(self.features, 1 + len(self.features) // ROWS_AT_ONCE)
@@ -173,7 +177,7 @@ class Teaching:
         return np.asarray(sums * np.float32(SPREAD / FEATURE_LEVELS / WEIGHT_LEVELS))
 
     def _follow(self) -> float:
-        """Add and drop the clearest cases, as far as one answer may. Returns their area."""
+        """Add and drop the clearest cases, as far as one answer may, and return their area."""
         allowed = MOST_MOVED * self.area_m2[self.is_open & self.kept].sum()
         if len(self.area_m2) < FEW_CANDIDATES:
             allowed = max(allowed, self.area_m2.mean())
@@ -186,7 +190,7 @@ class Teaching:
 
 
 def _read_features(stored: Parts) -> Array:
-    """Centred on the map's own mean, so that what all its imagery shares counts for nothing."""
+    """Read features as int8 (N, F), centred so that what all the imagery shares counts for nothing."""
     parts = [stored.features(part) for part in range(len(stored.paths("candidates")))]
     pieces = [own[n : n + ROWS_AT_ONCE] for own in parts for n in range(0, len(own), ROWS_AT_ONCE)]
     every = 1 + sum(map(len, parts)) // 4096

@@ -1,1 +1,1 @@
-"""The user's yes/no labels: tables, folders and points, and which are held out."""
+"""This package reads the user's labels and registers, and chooses which labels are held out."""

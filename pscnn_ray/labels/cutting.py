@@ -1,4 +1,4 @@
-"""The tiles that are cut around labelled points and outlines."""
+"""Tiles are cut around labelled points and outlines, and out of images that have masks."""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -23,26 +23,31 @@ from pscnn_ray.labels.ground import Ground
 from pscnn_ray.labels.places import Places
 from pscnn_ray.vectors.features import system_of
 
+# This much ground is read around a point, to tell a collar from a white roof.
 SEEN_M = 60
-"""Around a point, to tell a collar from a white roof."""
 TILES_ALONG_AN_OUTLINE = 4
 
 
 class Marked(NamedTuple):
+    """A tile that the user has said has panels, or has none."""
+
     tile: Tile
     label: bool
+    # This names the file and the row where the user said so.
     where: str
-    """Where the user said so."""
+    # These panels were drawn in it. It is WKB in its source's pixels.
     outline: bytes | None = None
-    """The panels that were drawn in it, as WKB in its source's pixels."""
+    # This is the registered power of the systems in it.
     kwp: float | None = None
-    """The registered power of the systems in it."""
 
 
 def tiles_around(
     places: Places, rasters: Sequence[Source], crs: str | None, side_m: float
 ) -> tuple[list[Marked], int]:
-    """With the number of places off the imagery. `crs` is for those that don't name their system."""
+    """Return tiles of `side_m` metres around places, and the number of places off the imagery.
+
+    `crs` is for places that don't name their coordinate system.
+    """
     mosaic = Mosaic(rasters)
     if not mosaic.placed:
         raise InputError(f"{places.path}: points need georeferenced imagery (give it with --unlabelled)")
@@ -57,7 +62,8 @@ def tiles_around(
         under = mosaic.under(shape) if np.isfinite(shape.bounds).all() else []
         tiles = next(filter(None, (list(_tiles_over(source, shape, side_m)) for source in under)), [])
         rows += [Marked(tile, label, where) for tile in tiles]
-        if not tiles and (off := off + 1) >= (len(shapes) if is_register else 1):
+        off += not tiles
+        if off >= (len(shapes) if is_register else 1):
             blank = ", only on a blank part of it" if under else f" when it is read as {crs}"
             raise InputError(
                 f"{where}: lies on none of the --unlabelled imagery{blank} (move or remove it)"
@@ -83,7 +89,7 @@ def tiles_around(
 
 
 def tiles_of_mask(source: Source, mask: Array, where: str, side_m: float) -> Iterator[Marked]:
-    """An image as tiles, each with the outline of the panels that the mask has in it.
+    """Cut an image into tiles, each with the outline of the panels that the mask has in it.
 
     A tile is left out if the mask has no data for some of it.
     """
@@ -111,7 +117,7 @@ def _tiles_over(source: Source, shape: shapely.Geometry, side_m: float) -> Itera
 
 
 def tile_around(source: Source, centre: Array, side_m: float) -> Tile | None:
-    """Around a position in its pixels, unless that is blank."""
+    """Return the tile around a position in a source's pixels, unless that is blank."""
     limits = np.array([source.grid.width, source.grid.height])
     size = np.minimum(np.round(side_m / np.array(source.pixel_m)), limits)
     column, row = np.clip(centre, 0, limits - 1).astype(int).tolist()
@@ -123,7 +129,7 @@ def tile_around(source: Source, centre: Array, side_m: float) -> Tile | None:
 
 
 def tiles_elsewhere(marked: Sequence[Marked], rasters: Sequence[Source], side_m: float) -> list[Marked]:
-    """As many of random ground, taken as "none": away from all known arrays, few have any."""
+    """Return as many tiles of random ground, taken as "none". Away from known arrays, few have any."""
     rng, rows = np.random.default_rng(0), list[Marked]()
     known = Ground(Tile(s, grown(w, w.width // 2, s.grid.width, s.grid.height)) for (s, w), *_ in marked)
     if not (placed := [source for source in rasters if source.grid.crs]):

@@ -1,4 +1,4 @@
-"""Finding an image by a path that was written on another system."""
+"""An image is found here by a path that was written on another system."""
 
 import os
 import re
@@ -10,21 +10,22 @@ from pscnn_ray.imagery.paths import folded
 
 
 class Finder:
-    """Paths start from `folder`. It never takes a file of the same name for one that is missing."""
+    """A finder of paths that start from `folder`. It never takes a namesake for a missing file."""
 
     def __init__(self, folder: str) -> None:
         self.folder = folder
         self.listing = cache(lambda parent: frozenset(files.listing(parent)))
         self.by_folded = cache(self._by_folded)
+        # For a table with drive letters, this is where the folder was.
         self.on_windows: str | None = None
-        """Where the folder was, for a table with drive letters."""
 
     def _by_folded(self, parent: str) -> dict[str, str]:
-        """Without names that differ only in case, between which nothing can choose."""
+        """List a folder by folded names, without those that differ only in case."""
         uses = Counter(map(folded, self.listing(parent)))
         return {folded(path): path for path in self.listing(parent) if uses[folded(path)] == 1}
 
     def find(self, name: str) -> str | None:
+        """Return the file that a table's cell names, if there is one."""
         name = name.strip("'\"").replace("\\", "/")
         if web.is_web(name):
             return web.name_of(name)
@@ -41,17 +42,13 @@ class Finder:
         return None if name.startswith("/") else self._descend(parts)
 
     def _copied_from_windows(self, parts: list[str]) -> str | None:
-        """The image's own folder must have come along, and all images from one place."""
+        """Find an image whose own folder has come along, from the same place as all others."""
         for start in range(1, len(parts)):
             origin = folded("/".join(parts[:start]))
-            with_folder = start < len(parts) - 1 or folded(parts[-2]) == folded(
-                os.path.basename(self.folder)
-            )
-            if (
-                with_folder
-                and self.on_windows in (None, origin)
-                and (found := self._descend(parts[start:]))
-            ):
+            is_our_folder = folded(parts[-2]) == folded(os.path.basename(self.folder))
+            with_folder = start < len(parts) - 1 or is_our_folder
+            found = with_folder and self.on_windows in (None, origin) and self._descend(parts[start:])
+            if found:
                 self.on_windows = origin
                 return found
         return None

@@ -1,4 +1,4 @@
-"""The ground under some tiles, whichever file shows it."""
+"""Tiles are compared by the ground under them, whichever file shows it."""
 
 from collections.abc import Iterable
 
@@ -6,12 +6,12 @@ import shapely
 
 from pscnn_ray.imagery.tiles import Tile
 
+# Tiles that only abut have this share in common after reprojection.
 SLIVER = 1e-6
-"""Of a tile. Tiles that only abut have this much in common after reprojection."""
 
 
 class Ground:
-    """Tiles with no georeference lie nowhere."""
+    """The ground under some tiles. Those with no georeference lie nowhere."""
 
     def __init__(self, tiles: Iterable[Tile]) -> None:
         self.tree = shapely.STRtree(

@@ -1,4 +1,4 @@
-"""Reading masks of panels, as image editors and GIS programs save them."""
+"""Masks of panels are read as image editors and GIS programs save them."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ MOSTLY = 0.85
 
 
 def read_mask(path: str, source: Source) -> tuple[Array, float | None, float | None]:
-    """The pixels' labels, and the values that stood for panels and for no data, if any did."""
+    """Return a mask's labels (H, W), and the values that stood for panels and no data, if any."""
     if source.grid.width * source.grid.height > MAX_UNSTREAMED_PIXELS:
         raise InputError(
             f"{path}: is over the limit of {MAX_UNSTREAMED_PIXELS // 10**6} megapixels "
@@ -46,7 +46,7 @@ def read_mask(path: str, source: Source) -> tuple[Array, float | None, float | N
 
 
 def _is_on_grid(dataset: Dataset, grid: Grid) -> bool:
-    """One with no georeference is taken at its word."""
+    """Say whether a mask lies on its image. One with no georeference is taken at its word."""
     own = Grid(
         dataset.width,
         dataset.height,
@@ -65,7 +65,7 @@ def _is_on_grid(dataset: Dataset, grid: Grid) -> bool:
 
 
 def _background(path: str, colours: Array, values: Array) -> int:
-    """A palette's first entry, black, white and clear can each be meant. Panels are the rarer."""
+    """Find a palette's background. The first entry, black, white and clear can each be meant."""
     counts = np.bincount(values, minlength=1)
     plain = [
         n
@@ -81,7 +81,7 @@ def _background(path: str, colours: Array, values: Array) -> int:
 
 
 def require_sound(masks: Sequence[tuple[str, Source]]) -> None:
-    """One mask may have no panels, or little else. What the values mean shows in all together."""
+    """Refuse masks whose values may mean something else, which shows only in all together."""
     pixels, panels = np.zeros(2, int), set()
     nodata: dict[float, str] = {}
     for path, source in masks:

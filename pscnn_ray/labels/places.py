@@ -1,4 +1,4 @@
-"""Reading labelled points and outlines."""
+"""Labelled points and outlines are read from vector files and tables."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,17 +18,20 @@ from pscnn_ray.vectors.sheets import points_of
 
 
 class Places(NamedTuple):
+    """The labelled places of one file, with where in it each one stands."""
+
     path: str
+    # These are points and polygons.
     shapes: Array
-    """Points, and polygons."""
     labels: list[bool]
     wheres: list[str]
     crs: str | None
+    # This is the registered power at each, or NaN.
     kwp: Array
-    """The registered power at each, or NaN."""
 
 
 def places_of_vectors(path: str) -> Places:
+    """Read the places of a vector file, or of a register's export."""
     layer = read_features(path)
     geometries, columns, crs = layer.geometries, layer.columns, layer.crs
     if export_with(columns) and column_among(columns, LABEL_COLUMNS, path) is None:
@@ -66,6 +69,7 @@ def _places_of_export(path: str, layer: Features) -> Places:
 
 
 def places_of_table(table: Table) -> Places:
+    """Read the points of a table that has coordinates."""
     assert table.position
     columns, wheres = table.columns()
     xs, ys = (columns[table.header[number]] for number in table.position)
@@ -86,7 +90,7 @@ def places_of_table(table: Table) -> Places:
 
 
 def _require_no_hidden_labels(path: str, columns: dict[str, Any]) -> None:
-    """With no labels, all are "panels". That would be wrong if they only went by another name."""
+    """Refuse labels under another name, as with no labels all places count as "panels"."""
     for name, values in columns.items():
         words = {word(value).removesuffix(".0") for value in values if value is not None} - {""}
         if (

@@ -20,9 +20,11 @@ _OTHER_QUANTITY = re.compile(r"wh|(/|\bper[\s_]|_per_|\bpro )\s*[km]w|therm", re
 
 
 class PowerColumn(NamedTuple):
+    """A table's column of power, with its unit."""
+
     name: str
+    # The unit is a key of `KW_PER_UNIT`.
     unit: str
-    """One of `KW_PER_UNIT`."""
 
 
 def _unit_in(text: str) -> str | None:

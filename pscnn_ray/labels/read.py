@@ -1,4 +1,4 @@
-"""Labelled tiles, from tables, from folders, or from points and outlines made in a GIS."""
+"""Labelled tiles come from tables, from folders, or from points and outlines made in a GIS."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -27,21 +27,25 @@ BLANK_SHARE = 0.95
 
 
 class Labelled(NamedTuple):
+    """A marked tile whose pixels have been looked at."""
+
     tile: Tile
     label: bool
+    # This is a digest of its pixels as they are stored.
     content: str
-    """A digest of its pixels as they are stored."""
     outline: bytes | None = None
     kwp: float | None = None
 
 
 class LabelledImage(NamedTuple):
+    """A file that the user has labelled as a whole."""
+
     path: str
     label: bool
+    # This names the file and the row where the user said so.
     where: str
-    """Where the user said so."""
+    # This is the path of its mask, which then stands in for the label.
     mask: str | None = None
-    """The path of its mask, which then stands in for the label."""
     kwp: float | None = None
 
 
@@ -68,7 +72,7 @@ class Labels:
     def marked(
         self, survey: Survey, rasters: Sequence[Source], crs: str | None, point_tile_m: float
     ) -> tuple[list[Marked], int]:
-        """With the number of a register's places that lie off the imagery."""
+        """Return the tiles, and the number of a register's places that lie off the imagery."""
         if self.places:
             return tiles_around(self.places, rasters, crs, point_tile_m)
         require_readable(survey.among([image.path for image in self.images]).rejected, strict=True)
@@ -87,7 +91,7 @@ class Labels:
 
 
 def contents_of(tiles: Sequence[Tile]) -> dict[str, str]:
-    """By id, digests of one file's tiles, or "" for a blank one. A broken file shows now."""
+    """Return a digest for each of one file's tiles, by id, or "" for a blank one."""
     contents = {}
     with opened(tiles[0].source.path) as dataset:
         for tile in tiles:
@@ -102,7 +106,7 @@ def labelled_tiles(
     marked: Sequence[Marked],
     look_at: Callable[[Sequence[Tile]], Mapping[str, str]],
 ) -> tuple[list[Labelled], list[str]]:
-    """The tiles, in an order that doesn't depend on the user's, and where blank ones stand."""
+    """Return the tiles, in an order that doesn't depend on the user's, and where blank ones stand."""
     rows = sorted(marked, key=lambda row: (row.tile.source.path, row.tile.window, row.outline or b""))
     if large := next((row.tile for row in rows if row.tile.side_m > MAX_TILE_M * 1.01), None):
         raise InputError(

@@ -1,4 +1,4 @@
-"""A register of known systems: where each one is, its power and its date, and whether it counts."""
+"""A register lists known systems: where each one is, its power and its date, and whether it counts."""
 
 import datetime
 import re
@@ -17,7 +17,7 @@ from pscnn_ray.vectors.layer import Features
 from pscnn_ray.vectors.names import export_with, spelled_in, word
 from pscnn_ray.vectors.where import rows_where
 
-# Why a row may be left out, in the order in which that is decided, with the words for a message.
+# A row may be left out for these reasons, which are tried in order. Each has its words for a message.
 REASONS = {
     "not_chosen": "not chosen by --where",
     "not_solar": "not solar",
@@ -35,22 +35,22 @@ _OTHER_DATE = re.compile(r"decommission|stillleg|closed|closure|updat|aktualis|r
 
 @dataclass(frozen=True)
 class Register:
-    """Each array has an entry for each of the file's rows."""
+    """The systems of one file. Each array has an entry for each of the file's rows."""
 
     path: str
+    # Its geometries are points and outlines, and `None` where a row has no position.
     layer: Features
-    """Its geometries are points and outlines, and `None` where a row has no position."""
     export: Export | None
+    # This is a key of `REASONS`, or "" for a system that counts.
     left_out: Array
-    """A key of `REASONS`, or "" for a system that counts."""
     power: PowerColumn | None
+    # The power is NaN where it is unknown.
     kwp: Array
-    """It is NaN where the power is unknown."""
+    # In these rows the power is neither blank nor a number.
     unreadable_powers: list[int]
-    """The rows whose power is neither blank nor a number."""
     date_column: str | None
+    # This is when each system first ran, or NaT.
     dates: Array
-    """When each system first ran, or NaT."""
 
 
 def read_register(
@@ -156,9 +156,8 @@ def _date_column(path: str, layer: Features, export: Export | None, is_needed: b
         return name
     dated = []
     for name, values in layer.columns.items():
-        if (_START.search(word(name)) or _DATE.search(word(name))) and not _OTHER_DATE.search(
-            word(name)
-        ):
+        may_be_a_date = _START.search(word(name)) or _DATE.search(word(name))
+        if may_be_a_date and not _OTHER_DATE.search(word(name)):
             sample = [value for value in values if not numbers.is_unknown(value)][:50]
             if sum(bool(numbers.date_of(value, True)) for value in sample) > 0.8 * len(sample):
                 dated.append(name)

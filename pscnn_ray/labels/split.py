@@ -1,4 +1,4 @@
-"""Which labels are held out. It goes by place, so a tile keeps its side as more labels are added."""
+"""Labels are held out by their place, so a tile keeps its side as more labels are added."""
 
 import math
 import os
@@ -12,12 +12,12 @@ from pscnn_ray.imagery.tiles import Tile
 from pscnn_ray.labels.ground import Ground
 from pscnn_ray.labels.read import Labelled
 
+# Tiles in one square of this size go together, as they are likely to show one roof.
 CELL_M = 50
-"""Tiles in one such square go together, as they are likely to show one roof."""
 
 
 def split(labelled: Sequence[Labelled], share: float, seed: int) -> tuple[list[bool], list[bool]]:
-    """Whether each is held out, and whether it is unused because it overlaps one that is."""
+    """Say whether each tile is held out, and whether it is unused as it overlaps one that is."""
     held_out = [int(files.digest([seed, _place(row)])[:8], 16) < share * 16**8 for row in labelled]
     theirs = Ground([row.tile for row, held in zip(labelled, held_out, strict=True) if held])
     unused = [
@@ -30,7 +30,7 @@ def split(labelled: Sequence[Labelled], share: float, seed: int) -> tuple[list[b
 
 
 def _place(row: Labelled) -> object:
-    """An image with no georeference is known by its pixels."""
+    """Name a tile's square. An image with no georeference is known by its pixels."""
     source, window = row.tile
     if source.grid.crs is None:
         # Tiles that were cut from one image overlap, and nothing else says so. They go together.

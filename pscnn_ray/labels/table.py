@@ -1,4 +1,4 @@
-"""Reading a CSV of images or points with yes/no labels, however it was saved."""
+"""A CSV of images or points with yes/no labels is read here, however it was saved."""
 
 import re
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ MASK_COLUMNS = ("mask", "masks", "maskpath", "maskfile")
 
 
 def yes_or_no(value: object, where: str) -> bool:
+    """Read a label. `where` names its file and row in the message if it is neither."""
     text = re.sub(r"^([01])([.,]0+)?(e\+?0+)?$", r"\1", word(value))
     if value is None or text not in YES | NO:
         shown = "" if value is None else str(value).strip()[:40]
@@ -29,6 +30,7 @@ def yes_or_no(value: object, where: str) -> bool:
 
 
 def require_few_enough(path: str, labels: int) -> None:
+    """Refuse more labels than `MAX_LABELS`."""
     if labels > MAX_LABELS:
         raise InputError(f"{path}: is over the limit of {MAX_LABELS:,} labels (use a sample)")
 
@@ -46,7 +48,7 @@ class Table:
     mask: int | None = None
 
     def cells(self, *columns: int | None) -> Iterator[tuple[str, list[str]]]:
-        """Where each row stands, and its cells in some columns. Comments and headers are skipped."""
+        """Yield where each row stands, and its cells in some columns. Comments are skipped."""
         header, needed = list(map(word, self.header)), self.position or (self.label or self.mask or 0,)
         for number, cells in self.rows:
             padded = [cell.strip() for cell in cells] + [""] * len(self.header)
@@ -62,16 +64,16 @@ class Table:
 
 
 def read_table(path: str) -> Table:
+    """Read a table, and find its separator, its header and what its columns hold."""
     text = files.read_text(path)
     require_few_enough(path, max(text.count("\n"), text.count("\r")) // 2)
     for _, rows in rows_by_separator(text):
         for at, (_, cells) in enumerate(rows[:HEADER_WITHIN_ROWS]):
-            no_header = len(cells) == 2 and is_image(cells[0].strip())
-            if (
-                table := Table(path, ["image", "label"], rows[at:], 1, 0)
-                if no_header
-                else _under_header(path, cells, rows[at + 1 :])
-            ):
+            if len(cells) == 2 and is_image(cells[0].strip()):  # It has no header.
+                table: Table | None = Table(path, ["image", "label"], rows[at:], 1, 0)
+            else:
+                table = _under_header(path, cells, rows[at + 1 :])
+            if table:
                 require_few_enough(path, sum(1 for _, row in table.rows if any(row)))
                 return table
     raise InputError(

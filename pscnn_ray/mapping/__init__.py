@@ -1,1 +1,1 @@
-"""From blocks of imagery to outlines, and from outlines to an inventory and masks."""
+"""Mapping turns blocks of imagery into candidates, which are all the arrays that the U-Net finds."""

@@ -1,4 +1,4 @@
-"""Cutting imagery into blocks, and grouping those into parts. The same imagery gives the same parts."""
+"""Imagery is cut into blocks, which are grouped into parts. The same imagery gives the same parts."""
 
 from collections.abc import Iterator
 
@@ -12,10 +12,13 @@ from pscnn_ray.imagery.windows import area, partition
 from pscnn_ray.store.parts import Part
 
 PART_PIXELS = 2 * BLOCK**2
+# Opening a file takes about as long as mapping this many pixels.
 FILE_COST_PIXELS = 2**14
 
 
 def plan(survey: Survey, resolution_m: float) -> list[Part]:
+    """Cut a survey into parts, for a model whose pixels are `resolution_m` wide."""
+
     def blocks() -> Iterator[tuple[Tile, int]]:
         for source in survey.sources:
             # Coarse imagery is enlarged, so less of it fits in the same memory.
@@ -37,6 +40,7 @@ def plan(survey: Survey, resolution_m: float) -> list[Part]:
 
 
 def _tightened(window: Window, covered: shapely.STRtree) -> Window:
+    """Shrink a window to what the boundary covers of it."""
     own = box_of(window)
     common = shapely.intersection(own, covered.geometries[covered.query(own)])
     left, top, right, bottom = (

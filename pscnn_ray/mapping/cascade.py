@@ -1,4 +1,4 @@
-"""Panel probabilities for a window of any size: the U-Net looks where the proposal network points."""
+"""The cascade maps a window of any size. The U-Net runs only where the proposal network points."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,35 +24,38 @@ from pscnn_ray.method.views import north_up_view, unview, view
 
 # The proposal network sees imagery this much coarser than the U-Net.
 PROPOSAL_SHRINK = 2
-# What the U-Net sees around a proposal. Most of those with odds under one are false, so they get
-# a glance first, which costs a third as much.
+# The U-Net sees the first number of cells around a proposal. Most proposals with odds under one are
+# false, so they first get a glance with the second number, which costs a third as much.
 CONTEXT_CELLS, GLANCE_CELLS = 2, 1
 # An array with a pixel over this probability, of 255, at a crop's rim may go on beyond it.
 FOLLOW_ABOVE = 63
 # Longer crops are cut, with some cells of context on each side of the cut.
 CROP_CELLS, SEAM_CELLS = 40, 3
+# On a GPU, each crop is a square with one of these sides.
 GPU_SIDES_CELLS = (8, 16, 32, CROP_CELLS + 2 * SEAM_CELLS)
 
 
 @dataclass(frozen=True)
 class Cascade:
-    """Both networks give log odds: the U-Net for each pixel, and the proposal network for each cell."""
+    """The two networks. Both give log odds: one for each pixel, the other for each cell."""
 
     unet: Predict
     proposal: Predict | None
     proposal_cut: float
     resolution_m: float
+    # With this, crops grow to a few fixed sizes, so that a GPU gets few, large batches.
     few_shapes: bool = False
-    """Crops take in more ground, up to a few fixed sizes, so that a GPU gets few, large batches."""
 
     def __call__(
         self, pixels: Array, skipped: Array, steps: Array, origin: tuple[int, int] = (0, 0)
     ) -> Array:
-        """Probabilities as bytes, shaped (H, W), for uint8 `pixels` shaped (H, W, 3).
+        """Return each pixel's probability of being panel, as bytes shaped (H, W).
 
-        No array is looked for in `skipped` pixels, but one that is found is followed into them.
-        `steps` are the metres (east, north) of a pixel across and of one down. `origin` is the first
-        pixel's row and column, counted from the point on the ground where the cells start.
+        Args:
+            pixels: The imagery, as uint8 shaped (H, W, 3).
+            skipped: Where no array is looked for. One that is found is followed into these pixels.
+            steps: The metres (east, north) of one pixel across and of one down, shaped (2, 2).
+            origin: The first pixel's row and column, from the point where the cells start.
         """
         if skipped.all():
             return np.zeros(skipped.shape, np.uint8)
@@ -73,7 +76,7 @@ class Cascade:
         return np.asarray(probabilities[above:-below, left:-right])
 
     def _proposed(self, pixels: Array, cell: tuple[int, int], searched: Array) -> Array:
-        """The cells that the proposal network is sure of, and those that a glance confirms."""
+        """Mark the cells that the proposal network is sure of, and those that a glance confirms."""
         if not self.proposal:
             return searched
         logits = self.proposal(_for_proposals(pixels, cell)[None])[0]
@@ -111,13 +114,13 @@ class Cascade:
     def _look_at(
         self, boxes: Sequence[Box], pixels: Array, cell: tuple[int, int], crops: dict[Box, Array]
     ) -> Iterator[tuple[Box, Array]]:
-        """Each box with its probabilities. `crops` remembers what the U-Net has seen."""
+        """Yield each box with its probabilities. `crops` remembers what the U-Net has seen."""
         wanted = {crop for box in boxes for crop, _ in _crops(box)}
         crops |= self._predict(pixels, cell, wanted - crops.keys())
         return ((box, _assembled(box, crops, cell)) for box in boxes)
 
     def _predict(self, pixels: Array, cell: tuple[int, int], crops: Iterable[Box]) -> dict[Box, Array]:
-        """Each crop's probabilities, in the imagery's pixels. Crops of one shape share a batch."""
+        """Return each crop's probabilities in the imagery's pixels. Like shapes share a batch."""
         by_shape = defaultdict(list)
         for crop in sorted(crops):
             shape = crop.shape
@@ -142,7 +145,7 @@ class Cascade:
 
 
 def _for_proposals(pixels: Array, cell: tuple[int, int]) -> Array:
-    """Averaging by an uneven factor is slow, and under a factor of two interpolating will do."""
+    """Resize for the proposal network. Under a factor of two, quick interpolation will do."""
     side = STRIDE // PROPOSAL_SHRINK
     if max(cell) >= 2 * side:
         return at_scale(pixels, cell, side)
@@ -150,7 +153,7 @@ def _for_proposals(pixels: Array, cell: tuple[int, int]) -> Array:
 
 
 def _crops(box: Box) -> Iterator[tuple[Box, Box]]:
-    """What the U-Net sees of a box at a time, and which part of that is kept."""
+    """Yield what the U-Net sees of a box at a time, and which part of that is kept."""
     for rows, columns in product(_spans(box.top, box.bottom), _spans(box.left, box.right)):
         (top, bottom), (left, right) = rows, columns
         crop = Box(
@@ -163,7 +166,7 @@ def _crops(box: Box) -> Iterator[tuple[Box, Box]]:
 
 
 def _spans(start: int, stop: int) -> list[tuple[int, int]]:
-    """Cuts stay where they are as a box grows, so its inner crops need not be mapped again."""
+    """Cut a long side into spans. The cuts stay put as a box grows, so no crop is mapped twice."""
     if stop - start <= CROP_CELLS:
         return [(start, stop)]
     firsts = range(start - start % CROP_CELLS, stop, CROP_CELLS)
@@ -171,6 +174,7 @@ def _spans(start: int, stop: int) -> list[tuple[int, int]]:
 
 
 def _assembled(box: Box, crops: dict[Box, Array], cell: tuple[int, int]) -> Array:
+    """Put a box's probabilities together from its crops'."""
     probabilities = np.empty(np.multiply(box.shape, cell), np.uint8)
     for crop, kept in _crops(box):
         probabilities[kept.inside(box).region(cell)] = crops[crop][kept.inside(crop).region(cell)]

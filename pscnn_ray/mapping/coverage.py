@@ -1,4 +1,4 @@
-"""Which ground was surveyed. What several files cover counts once, and blank ground not at all."""
+"""This file finds the surveyed ground. What several files cover counts once, and blank ground never."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,12 +18,13 @@ from pscnn_ray.store.parts import Part, Parts
 from pscnn_ray.store.rows import BlockRow
 from pscnn_ray.store.tables import window_of
 
+# A footprint has this many cells along a block's side. It only shares out overlaps, as a block's own
+# area comes from its pixels.
 FOOTPRINT_CELLS = 256
-"""Along a block's side. It only shares out overlaps: a block's own area comes from its pixels."""
 
 
 def footprint(missing: Array, window: Window) -> shapely.Geometry:
-    """Where a block has data, in its source's pixel positions."""
+    """Outline where a block has data, in its source's pixels. `missing` is shaped (H, W)."""
     step = -(-max(missing.shape) // FOOTPRINT_CELLS)
     seen = np.ascontiguousarray(~missing[::step, ::step])
     to_source = Affine(
@@ -36,7 +37,7 @@ def footprint(missing: Array, window: Window) -> shapely.Geometry:
 
 
 def facts_of(survey: Survey, stored: Parts, parts: Sequence[Part]) -> dict[str, Any]:
-    """What the blocks say of the imagery as a whole."""
+    """Sum up what the blocks say of the imagery as a whole."""
 
     def blocks_of(part: Part) -> list[BlockRow]:
         return list(
@@ -62,23 +63,24 @@ def facts_of(survey: Survey, stored: Parts, parts: Sequence[Part]) -> dict[str, 
 
 
 def outline_of(block: BlockRow, grid: Grid) -> shapely.Geometry:
-    """Where a block has data, in degrees."""
+    """Outline where a block has data, in degrees."""
     if block["footprint"] is None:
         return grid.footprint(window_of(block))
     return shapely.make_valid(grid.place(shapely.from_wkb(block["footprint"])))
 
 
 def _ground_m2(blocks: Sequence[BlockRow], sources: dict[str, Source]) -> float:
+    """Add up the blocks' ground, less what an earlier block of another file covers too."""
     total = sum(block["ground_m2"] for block in blocks)
     placed = [block for block in blocks if sources[block["source"]].grid.crs]
     if len({block["source"] for block in placed}) > 1:
-        tree = shapely.STRtree(outlines := [outline_of(b, sources[b["source"]].grid) for b in placed])
+        outlines = [outline_of(block, sources[block["source"]].grid) for block in placed]
+        tree = shapely.STRtree(outlines)
         for n, (block, own) in enumerate(zip(placed, outlines, strict=True)):
             earlier = [
                 outlines[i] for i in tree.query(own) if i < n and placed[i]["source"] != block["source"]
             ]
             if earlier and own.area:
-                total -= (
-                    block["ground_m2"] * own.intersection(shapely.union_all(earlier)).area / own.area
-                )
+                covered_before = own.intersection(shapely.union_all(earlier))
+                total -= block["ground_m2"] * covered_before.area / own.area
     return float(total)

@@ -27,18 +27,21 @@ from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.runtime.resources import Request
 from pscnn_ray.store import tables
-from pscnn_ray.store.migrations import probabilities_as_stored
+from pscnn_ray.store.migrations.maps import probabilities_as_stored
 from pscnn_ray.store.parts import Part, Parts
 from pscnn_ray.store.rows import BlockFacts, BlockToMap, MappingPart, PieceRow
 
-# The ground around a block. An array that is proposed there is followed into the block.
+# A block is read with this much ground around it. An array that is proposed there is followed into the
+# block.
 MARGIN_CELLS = 6
+# The thumbnails of all inputs together have this many pixels, however many there are.
 THUMBNAIL_PIXELS = 2**23
-"""For all inputs together, however many there are."""
 
 
 @dataclass(frozen=True)
 class Job:
+    """What every actor of one map needs to know."""
+
     model: Model
     options: MapOptions
     stored: Parts
@@ -54,6 +57,7 @@ def find_outlines(
     parts: list[Part],
     boundary: shapely.Geometry | None,
 ) -> None:
+    """Have actors map the parts that are not done yet."""
     todo = stored.without("blocks", parts)
     if len(todo) < len(parts):
         cluster.console.say(f"Resuming: {len(parts) - len(todo):,} of {len(parts):,} parts are done")
@@ -72,7 +76,7 @@ def find_outlines(
 
 
 def _thumbnail_sizes(parts: list[Part]) -> dict[str, float]:
-    """Metres a pixel. A small file gets finer ones, so that it is no blur beside a city."""
+    """Return each file's metres a pixel. A small one gets finer pixels, or it would be a blur."""
     ground_m2: defaultdict[str, float] = defaultdict(float)
     for source, window in (block for part in parts for block in part.blocks):
         ground_m2[source.path] += area(window) * np.prod(source.pixel_m)
@@ -90,6 +94,7 @@ def _margin(source: Source, resolution_m: float) -> int:
 def read_block(
     block: Tile, resolution_m: float, neighbours: Sequence[Source] = ()
 ) -> InContext | InputError:
+    """Read a block with its surroundings. An unreadable one gives its error, which is stored."""
     try:
         return read_in_context(block, _margin(block.source, resolution_m), neighbours)
     except InputError as error:
@@ -97,7 +102,10 @@ def read_block(
 
 
 class Finder:
-    """Loads the model once, then turns parts into Parquet. The U-Net sees no block twice."""
+    """An actor that loads the model once, and then turns parts into Parquet.
+
+    The U-Net's answers are stored, so it sees no block twice.
+    """
 
     def __init__(self, job: Job, request: Request) -> None:
         self.job, self.readers, self.on_gpu = job, request.threads, bool(request.gpus)
@@ -144,7 +152,7 @@ class Finder:
     def _map(
         self, block: Tile, loaded: InContext, known: bytes | None
     ) -> tuple[Array, list[PieceRow], BlockFacts]:
-        """The U-Net's probabilities, the pieces in them, and what else there is to say of the block."""
+        """Return a block's probabilities, the pieces in them, and what else there is to say of it."""
         (source, window), (outer, pixels, skipped) = block, loaded
         inner = region_in(window, outer)
         centre = window.col_off + window.width / 2, window.row_off + window.height / 2
@@ -176,6 +184,7 @@ class Finder:
     def _pieces(
         self, block: Tile, pixels: Array, inner: Region, probabilities: Array, steps: Array
     ) -> list[PieceRow]:
+        """Outline and describe the arrays in a block, which is the region `inner` of `pixels`."""
         card, (left, top, width, height) = self.networks.card, block.window.flatten()
         # A speck at the block's edge may be part of more. The margin covers the ellipsoid's stretch.
         fewest = 0.98 * card.min_area_m2 / abs(np.linalg.det(steps))

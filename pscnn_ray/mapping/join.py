@@ -28,8 +28,10 @@ from pscnn_ray.store.verifier import read_verifier
 
 
 class Piece(NamedTuple):
+    # This is its part and its row. The lowest key of an installation says which part reports it.
+    """An array as one block saw it, with its outline in the source's pixels."""
+
     key: tuple[int, int]
-    """Its part and its row. The lowest of an installation's says which part reports it."""
     source: Source
     outline: shapely.Geometry
     confidence: float
@@ -41,23 +43,23 @@ class Link(NamedTuple):
 
     part: int
     row: int
+    # These are the installation's id, confidence and score.
     candidate: Scored
-    """The installation's id, confidence and score."""
 
 
+# These are a part's pieces by world, each with its place in that world.
 Placed = dict[str, list[tuple[Piece, shapely.Geometry]]]
-"""A part's pieces by world, each with its place in that world."""
+# This many parts' pieces stay in memory, as parts in a row have most of their neighbours in common.
 REMEMBERED_PARTS = 32
-"""Parts in a row have most of their neighbours in common."""
 
 
 def _world(source: Source) -> str:
-    """Georeferenced sources share the Earth. Each of the others is a world of its own."""
+    """Name a source's world. Georeferenced ones share the Earth, and each other one is its own."""
     return "" if source.grid.crs else source.path
 
 
 class Neighbours:
-    """Which parts have windows near an outline."""
+    """An index of the parts by where their windows lie."""
 
     def __init__(self, parts: Sequence[Part]) -> None:
         found: dict[str, list[tuple[shapely.Geometry, int]]] = defaultdict(list)
@@ -73,12 +75,15 @@ class Neighbours:
         self.numbers = {world: np.array([n for _, n in pairs]) for world, pairs in found.items()}
 
     def near(self, world: str, outlines: Sequence[shapely.Geometry]) -> set[int]:
+        """Return the numbers of the parts that have a window near any of these outlines."""
         if world not in self.trees or not outlines:
             return set()
         return set(self.numbers[world][self.trees[world].query(outlines)[1]].tolist())
 
 
 class Joiner:
+    """What a task needs in order to turn pieces into candidates."""
+
     def __init__(
         self,
         stored: Parts,
@@ -118,7 +123,7 @@ class Joiner:
         return pieces
 
     def _groups(self, part: int, world: str, pieces_of: Callable[[int], Placed]) -> list[list[Piece]]:
-        """The whole installations that belong to this part."""
+        """Return the pieces of each installation that belongs to this part."""
         placed, loaded = pieces_of(part)[world], {part}
         while True:
             reaches = [reach_of(piece.source.grid, max(piece.source.pixel_m)) for piece, _ in placed]
@@ -127,10 +132,8 @@ class Joiner:
                 for group in touching([outline for _, outline in placed], reaches)
                 if min(placed[n][0].key[0] for n in group) == part
             ]
-            wanted = (
-                self.neighbours.near(world, [outline for group in groups for _, outline in group])
-                - loaded
-            )
+            outlines = [outline for group in groups for _, outline in group]
+            wanted = self.neighbours.near(world, outlines) - loaded
             if not wanted:
                 return [sorted((piece for piece, _ in group), key=lambda p: p.key) for group in groups]
             for other in wanted:
@@ -138,7 +141,7 @@ class Joiner:
             loaded |= wanted
 
     def settle(self, parts: Sequence[int]) -> list[Link]:
-        """Write these parts' candidates and their own members. Returns the members in other parts."""
+        """Write these parts' candidates and their own members, and return the members elsewhere."""
         pieces_of = lru_cache(REMEMBERED_PARTS)(self._pieces)
         boundary = copy.copy(self.boundary)  # Threads can't share a prepared geometry.
         shapely.prepare(boundary)
@@ -180,20 +183,21 @@ class Joiner:
         return bool(boundary.intersects(moved(middle, self.crs, LON_LAT)))
 
     def _candidates(self, source: Source, wholes: Sequence[Piece]) -> list[CandidateRow]:
-        """All at once, as a call to shapely costs more than its work on one outline."""
+        """Make the rows of whole arrays all at once, as each call to Shapely has a high cost."""
         grid, outlines = source.grid, np.array([whole.outline for whole in wholes])
         centres = shapely.get_coordinates(shapely.centroid(outlines))
         # From the place, not from a count, so that adding files to a map renames nothing.
         envelopes = shapely.to_wkb(shapely.normalize(grid.place(shapely.envelope(outlines))))
         places = envelopes + shapely.to_wkb(shapely.normalize(outlines))
         world, smooth = _world(source).encode(), tidied(outlines, source.pixel_m)
+        confidence = [whole.confidence for whole in wholes]
         columns = {
             "id": ["pv-" + hashlib.blake2b(world + p, digest_size=8).hexdigest() for p in places],
             "source": [source.path] * len(wholes),
             "geometry": shapely.to_wkb(multipolygons(smooth, grid, self.crs)),
             "outline": shapely.to_wkb(smooth),
             "area_m2": (shapely.area(outlines) * grid.pixel_areas_m2(centres)).tolist(),
-            "confidence": (confidence := [whole.confidence for whole in wholes]),
+            "confidence": confidence,
             "score": scores_of(self.verifier, [whole.features for whole in wholes], confidence),
             "features": [whole.features.tobytes() for whole in wholes],
         }
@@ -202,7 +206,7 @@ class Joiner:
 
 
 def _joined(group: Sequence[Piece]) -> Piece:
-    """One piece for all, in the source that holds most of it."""
+    """Return one piece for all, in the source that holds most of it."""
     if len(group) == 1:
         return group[0]
     areas = [piece.outline.area * piece.source.pixel_m[0] * piece.source.pixel_m[1] for piece in group]
@@ -231,6 +235,7 @@ def _add_members(by_part: Sequence[tuple[int, list[Link]]], stored: Parts) -> No
 
 
 def join_pieces(cluster: Cluster, joiner: Joiner, parts: Sequence[Part]) -> None:
+    """Write every part's candidates, and tell each part which candidate its pieces belong to."""
     links = cluster.each("Joining arrays", _settle_all, [part.number for part in parts], joiner)
     if by_part := map_reduce(flatten(links), lambda link: link.part):
         cluster.each("Joining arrays across parts", _add_members, list(by_part.items()), joiner.stored)

@@ -1,4 +1,4 @@
-"""A trained model, ready to turn pixels into candidates."""
+"""A trained model is loaded here, ready to turn pixels into candidates."""
 
 import logging
 from collections.abc import Callable, Collection, Sequence
@@ -28,7 +28,7 @@ from pscnn_ray.method.verifier import Verifier
 from pscnn_ray.method.views import north_up_view, view
 from pscnn_ray.networks.onnx import OnnxNetwork
 from pscnn_ray.store.encoder import ready_encoder
-from pscnn_ray.store.migrations import STAND_IN_VERIFIER
+from pscnn_ray.store.migrations.models import STAND_IN_VERIFIER
 from pscnn_ray.store.model import (
     ENCODER,
     FEATURES,
@@ -54,32 +54,38 @@ class Model:
 
     folder: str
     card: Card
+    # This is the SHA-256 of its `model.json`, which holds those of its other files.
     checksum: str
-    """The SHA-256 of its `model.json`, which holds those of its other files."""
 
     def path(self, name: str) -> str:
         return f"{located(self.folder)}/{name}"
 
     @property
     def files(self) -> list[str]:
-        """The user's own, which a cluster must be able to read."""
+        """The files that a cluster must be able to read. The ready model is on every machine."""
         return (
             [] if self.folder == READY else [self.path(n) for n in ("model.json", *self.card.checksums)]
         )
 
     @property
     def verifier(self) -> str | None:
+        """The path of the verifier's weights, if the model has one."""
         if VERIFIER in self.card.checksums:
             return self.path(VERIFIER)
         return STAND_IN_VERIFIER if self.card.features == "dinov2" else None
 
     def encoder(self, name: str) -> str:
+        """Return the path of one of DINOv2's files: the model's own, or else the shared copy."""
         return self.path(name) if name in self.card.checksums else f"{ready_encoder()}/{name}"
 
     def predict(self, pixels: Array, gsd: float | None = None) -> Array:
-        """Each pixel's probability of being panel, for a uint8 image shaped (H, W, 3).
+        """Return each pixel's probability of being panel, shaped (H, W).
 
         Arrays that a map would not keep are scaled to under the threshold.
+
+        Args:
+            pixels: A uint8 image in red, green and blue, shaped (H, W, 3), with north at the top.
+            gsd: The side of a pixel in metres. By default it is that of the model's training imagery.
         """
         if pixels.dtype != np.uint8 or pixels.ndim != 3 or pixels.shape[2] != 3:
             raise InputError(f"pixels are {pixels.dtype} {pixels.shape} (give uint8 shaped (H, W, 3))")
@@ -88,20 +94,26 @@ class Model:
 
 
 def load_model(path: files.PathLike = READY) -> Model:
-    """Open a model folder, the run that holds one, or the ready model. Nothing in it is run as code."""
+    """Open a model. Nothing in it is run as code.
+
+    Args:
+        path: A model's folder, or the run that holds one. By default it is the ready model.
+    """
     return Model(*read_model(path))
 
 
 def scores_of(
     verifier: Verifier | None, features: Sequence[Array], confidence: Sequence[float]
 ) -> list[float]:
-    """With no verifier, the U-Net's word stands."""
+    """Score candidates by the verifier. With none, a score is the U-Net's mean probability."""
     if verifier is None or not features:
         return list(confidence)
     return list(verifier.score(np.array(features), np.array(confidence)).tolist())
 
 
 class Networks(NamedTuple):
+    """A model's networks, loaded on one device."""
+
     card: Card
     cascade: Cascade
     describe: Describe
@@ -114,7 +126,7 @@ class Networks(NamedTuple):
     def features(
         self, pixels: Array, arrays: Sequence[tuple[Region, Array]], steps: Array
     ) -> list[Array]:
-        """Of arrays that are each a box and their mask in it."""
+        """Describe arrays, each of which is given as a box in `pixels` and its mask in that box."""
         pixel_m = np.linalg.norm(steps, axis=1)[::-1]
         side = UNET_CROP_PIXELS if self.card.features == "unet" else CROP_PIXELS
         turn, _ = north_up_view(steps)
@@ -123,7 +135,7 @@ class Networks(NamedTuple):
         return [own for some in chunked(upright, CROPS_AT_ONCE) for own in self.describe(some)]
 
     def predict(self, pixels: Array, gsd: float) -> Array:
-        """Probabilities as bytes, for a whole image with north at its top."""
+        """Return probabilities as bytes (H, W), for a whole image (H, W, 3) with north at its top."""
         card, steps = self.card, np.diag([gsd, -gsd])
         probabilities = self.cascade(pixels, np.zeros(pixels.shape[:2], bool), steps).copy()
         arrays = list(arrays_in(probabilities, card.threshold))
@@ -136,7 +148,7 @@ class Networks(NamedTuple):
 
 
 def load_networks(model: Model, precision: Precision, gpu: bool, threads: int) -> Networks:
-    """0 threads is one for each core."""
+    """Load a model's networks. With `threads` at 0, they take one for each core."""
     card = model.card
     load = partial(
         _load,
@@ -166,7 +178,10 @@ def load_networks(model: Model, precision: Precision, gpu: bool, threads: int) -
 def load_features(
     encoder: Callable[[str], str] | None, precision: Precision, gpu: bool, threads: int
 ) -> Describe:
-    """`encoder` gives the paths of DINOv2's files. A verifier learns from the features of int8."""
+    """Load what describes candidates: DINOv2, whose paths `encoder` gives, or else colours.
+
+    A verifier learns from the features of int8.
+    """
     if encoder is None:
         return by_colours
     return by_dinov2(_load(encoder, ENCODER, _encoder, precision, ("int8",), (), gpu, threads))
@@ -182,6 +197,7 @@ def _load(
     gpu: bool,
     threads: int,
 ) -> Predict:
+    """Load one network: in ONNX Runtime if int8 will do, and otherwise in torch."""
     exact, int8 = map(path_of, files_of(name))
     if precision == "int8" or (
         precision == "auto" and "int8" in agreed and not gpu and files.exists(int8)

@@ -1,4 +1,4 @@
-"""How a map is made and what it writes: the flags of `pscnn map`."""
+"""These options, the flags of `pscnn map`, say how a map is made and what it writes."""
 
 import math
 from typing import Annotated, Literal
@@ -9,10 +9,12 @@ from pscnn_ray.config import Options, Precision, Share
 
 
 class MapOptions(Options):
+    """The options of one map."""
+
     kwp_per_m2: Annotated[float, Field(gt=0, le=1)] = 0.17
-    """Peak power of a mapped square metre, as the ready model's outlines match a register."""
+    """The peak power of a mapped square metre, as the ready model's outlines match a register."""
     tilt: Annotated[float, Field(ge=0, le=80)] = 20.0
-    """Degrees from the horizontal. A tilted panel is larger than the ground under it."""
+    """The panels' degrees from the horizontal. A tilted panel is larger than the ground under it."""
     kwh_per_kwp: Annotated[float, Field(ge=100, le=3000)] | None = None
     """The yearly yield of one kWp at this place. PVGIS and the Global Solar Atlas give it."""
     formats: tuple[Literal["gpkg", "geojson", "csv"], ...] = ()
@@ -20,7 +22,7 @@ class MapOptions(Options):
     out_crs: str | None = None
     """The inventory's coordinate system, in place of the imagery's."""
     min_score: Share | None = None
-    """In place of the model's."""
+    """The lowest score of a candidate that counts, in place of the model's."""
     precision: Precision = "auto"
     """`auto` is the fastest that the machine supports and that agreed with float32 in training."""
     probabilities: bool = False
@@ -37,8 +39,10 @@ class MapOptions(Options):
 
     @property
     def kwp_per_ground_m2(self) -> float:
+        """The peak power over a square metre of ground: `kwp_per_m2` / cos(`tilt`)."""
         return self.kwp_per_m2 / math.cos(math.radians(self.tilt))
 
     @property
     def suffixes(self) -> list[str]:
+        """The endings of the inventory's files."""
         return list(dict.fromkeys(("parquet", "gpkg", *self.formats)))

@@ -1,4 +1,4 @@
-"""From probabilities to outlines, and from outlines that touch to whole installations."""
+"""Probabilities become outlines here, and outlines that touch become whole installations."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,21 +15,26 @@ from pscnn_ray.arrays import Array, Region, arrays_in
 from pscnn_ray.imagery.grid import METRES_PER_DEGREE, Grid
 from pscnn_ray.mapping.shapes import valid
 
+# Pieces this close are one array. That is more than rounding, and less than the gap of a pixel.
 REACH_PIXELS = 0.3
-"""Pieces this close are one array: more than rounding, less than the gap of a pixel."""
 
 
 class Found(NamedTuple):
+    # The outline is in pixel positions, and runs along the pixels' edges.
+    """An array in a window, with its mean probability and the rows and columns that hold it."""
+
     outline: shapely.Geometry
-    """In pixel positions, along the pixels' edges."""
     confidence: float
     box: Region
+    # This is its mask in `box`.
     inside: Array
-    """Its mask in `box`."""
 
 
 def find_arrays(probabilities: Array, threshold: float, corner: tuple[int, int] = (0, 0)) -> list[Found]:
-    """The 8-connected arrays in a window of probabilities as bytes, whose top left is at `corner`."""
+    """Outline the 8-connected arrays in probabilities that are bytes, shaped (H, W).
+
+    `threshold` runs from 0 to 1, and `corner` is the column and row of the window's first pixel.
+    """
     arrays = list(arrays_in(probabilities, threshold))
     traced = [
         _trace(inside, corner[0] + columns.start, corner[1] + rows.start)
@@ -43,7 +48,7 @@ def find_arrays(probabilities: Array, threshold: float, corner: tuple[int, int] 
 
 
 def _trace(inside: Array, left: int, top: int) -> shapely.Geometry:
-    """In a third of the time of `rasterio.features.shapes`, on a block of 220 arrays.
+    """Outline a mask, in a third of the time that `rasterio.features.shapes` takes.
 
     OpenCV follows the centres of pixels. Cut each in four, and a quarter stands for its corner.
     """
@@ -54,7 +59,7 @@ def _trace(inside: Array, left: int, top: int) -> shapely.Geometry:
 
 
 def draw_arrays(outlines: Array, window: Window) -> Array:
-    """A window's mask, from outlines that `find_arrays` gave, in half the time of `rasterize`."""
+    """Draw a window's mask from outlines of `find_arrays`, in half the time of `rasterize`."""
     rings = shapely.get_rings(shapely.get_parts(outlines))
     points, ring = shapely.get_coordinates(rings, return_index=True)
     x, y = np.clip(points - window.flatten()[:2], 0, window.flatten()[2:]).astype(int).T
@@ -67,7 +72,7 @@ def draw_arrays(outlines: Array, window: Window) -> Array:
 
 
 def reach_of(grid: Grid, pixel_m: float) -> float:
-    """`REACH_PIXELS` in the units that `grid.place` gives."""
+    """Return `REACH_PIXELS` in the units that `grid.place` gives."""
     return REACH_PIXELS * (pixel_m / METRES_PER_DEGREE if grid.crs else 1)
 
 
@@ -77,14 +82,14 @@ def touching(outlines: Sequence[shapely.Geometry], reaches: Sequence[float]) -> 
 
 
 def groups_of(count: int, pairs: Array) -> list[list[int]]:
-    """The numbers under `count` that `pairs`, shaped (2, N), link."""
+    """Group the numbers under `count` that `pairs`, shaped (2, N), link."""
     links = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(count, count))
     _, group_of = connected_components(links, directed=False)
     return list(map_reduce(range(count), group_of.tolist().__getitem__).values())
 
 
 def unite(pieces: Sequence[tuple[Grid, shapely.Geometry]]) -> shapely.Geometry:
-    """The union of outlines from any grids, in the first one's pixels. Overlaps count once."""
+    """Return the union of outlines from any grids, in the first one's pixels."""
     home, _ = pieces[0]
     outlines = [
         outline if grid == home else home.in_pixels(grid.place(outline, home.crs), home.crs)

@@ -1,4 +1,4 @@
-"""From outlines along the pixels' edges to the polygons of an inventory."""
+"""Outlines along the pixels' edges become the tidy polygons of an inventory."""
 
 import numpy as np
 import shapely
@@ -6,6 +6,7 @@ import shapely
 from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.grid import Grid
 
+# A simplified outline strays this far at most.
 SIMPLIFY_PIXELS = 0.75
 # Simplifying takes the square of a polygon's corners, so a farm with more keeps its staircase.
 MOST_CORNERS = 5000
@@ -15,17 +16,15 @@ RECTANGLE_IOU, RECTANGLE_M = 0.85, 0.2
 
 
 def tidied(outlines: Array, pixel_m: tuple[float, float]) -> Array:
-    """Rectangles where the arrays are rectangular, and the others without the pixels' staircase.
+    """Make rectangles of the arrays that are rectangular, and smooth the others' staircase.
 
     `outlines` are in pixel positions, and `pixel_m` is a pixel's size across and down.
     """
     tidy = outlines.copy()
     small = np.flatnonzero(shapely.get_num_coordinates(outlines) <= MOST_CORNERS)
     rectangles = _rectangles(outlines[small], pixel_m[0] / pixel_m[1])
-    shared, areas = (
-        shapely.area(shapely.intersection(rectangles, outlines[small])),
-        shapely.area(rectangles),
-    )
+    shared = shapely.area(shapely.intersection(rectangles, outlines[small]))
+    areas = shapely.area(rectangles)
     fits = shared >= RECTANGLE_IOU * (2 * areas - shared)
     fits &= 2 * (areas - shared) * min(pixel_m) <= RECTANGLE_M * shapely.length(rectangles)
     fits &= shapely.get_num_interior_rings(outlines[small]) == 0
@@ -35,7 +34,7 @@ def tidied(outlines: Array, pixel_m: tuple[float, float]) -> Array:
 
 
 def _rectangles(outlines: Array, stretch: float) -> Array:
-    """For each, the smallest rectangle on the ground around it, drawn in evenly to the same area."""
+    """Return the smallest rectangle on the ground around each outline, drawn in to its area."""
     on_ground = shapely.transform(outlines, lambda points: points * (stretch, 1))
     corners = shapely.get_coordinates(shapely.oriented_envelope(on_ground)).reshape(-1, 5, 2)
     sides = corners[:, [1, 3]] - corners[:, :1]
@@ -56,13 +55,13 @@ def _smoothed(outlines: Array) -> Array:
 
 
 def valid(shapes: Array) -> Array:
-    """Mending a polygon with many holes is slow even if it is sound, so only the faulty are mended."""
+    """Mend the faulty shapes alone, as mending one with many holes is slow even if it is sound."""
     mended, faulty = shapes.copy(), ~shapely.is_valid(shapes)
     mended[faulty] = shapely.make_valid(shapes[faulty], method="structure", keep_collapsed=False)
     return mended
 
 
 def multipolygons(outlines: Array, grid: Grid, crs: str | None) -> Array:
-    """Valid ones, in `crs`."""
+    """Turn outlines in a grid's pixels into valid multipolygons in `crs`."""
     parts, owners = shapely.get_parts(valid(grid.place(outlines, crs)), return_index=True)
     return np.asarray(shapely.orient_polygons(shapely.multipolygons(parts, indices=owners)))

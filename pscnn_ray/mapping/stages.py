@@ -1,4 +1,4 @@
-"""The stages from imagery to candidates: what each depends on, and what it writes."""
+"""This file says what each stage from imagery to candidates depends on, and what it writes."""
 
 from pscnn_ray import files
 from pscnn_ray.imagery.paths import output_names
@@ -10,13 +10,13 @@ from pscnn_ray.store.stages import PART, Stage, Stages
 
 
 def names_of(survey: Survey) -> dict[str, str]:
-    """What each readable file's rasters are called."""
+    """Return, for each readable file, the name of its mask."""
     names = dict(zip(survey.stamps, output_names(list(survey.stamps)), strict=True))
     return {path: names[path] for path in survey.readable}
 
 
 def candidate_stages(survey: Survey, model: Model, options: MapOptions, subfolder: str = "") -> Stages:
-    """`subfolder` is a subfolder, with its slash."""
+    """Return the stages. If their files go into a `subfolder`, that ends with a slash."""
 
     def digest(networks: tuple[str, ...], *fields: str) -> str:
         sums = {name: known for name, known in card.checksums.items() if name.startswith(networks)}

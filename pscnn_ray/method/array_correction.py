@@ -1,4 +1,4 @@
-"""Our label correction: an array at a time, with the total area held so that it can't drift."""
+"""Our label correction judges one array at a time, and holds the total area so that it can't drift."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,24 +11,35 @@ from pscnn_ray.config import CorrectionSettings
 from pscnn_ray.method.correction import Decision
 from pscnn_ray.method.losses import COLOUR_SIGMA
 
+# Pixels between this share of the cut and the cut stay out of the loss.
 RIM = 0.6
-"""Pixels between this share of the cut and the cut stay out of the loss."""
+# Outlines are snapped on pixels of this size, among neighbours this many pixels away, this many times.
 SNAP_PIXEL_M, SNAP_RADIUS, SNAP_STEPS = 0.3, 2, 10
+# The cut that holds the labels' area is sought between these probabilities.
 CUT_RANGE = (0.05, 0.95)
 
 
 class Evidence(NamedTuple):
+    # The network's newest prediction, from 0 to 1.
+    """All that is known of one positive tile. Each image is shaped (H, W)."""
+
     probability: Array
-    """The network's newest prediction."""
+    # What the patch classifier saw when the tile was mined, from 0 to 1. The U-Net has no say in it.
     support: Array
-    """What the patch classifier saw when the tile was mined. The network has no say in it."""
+    # The label that mining gave the tile.
     initial: Array
+    # Whether only the classifier, and not the user, says that the tile has panels.
     mined: bool = False
-    """Only the classifier says that the tile has panels, not the user."""
 
 
 def snap_to_colours(probability: Array, tile: Array, resolution_m: float) -> Array:
-    """Average among neighbours of like colour, again and again, so that outlines settle on edges."""
+    """Average probabilities among neighbours of like colour, so that outlines settle on edges.
+
+    Args:
+        probability: The prediction, shaped (H, W).
+        tile: Its uint8 pixels, shaped (H, W, 3).
+        resolution_m: The side of a pixel in metres.
+    """
     height, width = (round(size * min(1, resolution_m / SNAP_PIXEL_M)) for size in probability.shape)
     colours = resize(tile, height, width).astype(np.float32).transpose(2, 0, 1)
 
@@ -69,9 +80,9 @@ def judge_arrays(tile: Evidence, cut: float, rule: CorrectionSettings) -> tuple[
 def cut_that_holds(
     tiles: Sequence[Evidence], area: int, rule: CorrectionSettings, lowest: float = CUT_RANGE[0]
 ) -> float:
-    """The cut at which the labels of these tiles add up to `area`.
+    """Find, by bisection, the cut at which the labels of these tiles add up to `area` pixels.
 
-    A network that learns from its own outlines widens or narrows them a little each round.
+    Left alone, a network that learns from its own outlines widens or narrows them a little each round.
     """
     low, high = lowest, CUT_RANGE[1]
     for _ in range(9):

@@ -1,4 +1,4 @@
-"""Which of the changes in the files beside this one a training batch gets, and how often."""
+"""This file chooses which of the changes in the files beside it a training batch gets."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,7 @@ from pscnn_ray.method.collage import Example, painted_black, pasted, turned_crop
 from pscnn_ray.method.edges import cut_by_edge
 from pscnn_ray.method.markings import with_crossing
 
+# These shares of the crops are painted black, moved, given a zebra crossing, and cut by an edge.
 BLACK_SHARE, PASTED_SHARE, CROSSING_SHARE, EDGE_SHARE = 0.06, 0.2, 0.02, 0.1
 
 
@@ -20,9 +21,15 @@ def augmented(
     rng: np.random.Generator,
     rough: bool = False,
 ) -> list[Example]:
-    """A crop of `side` pixels from each example, in the same order.
+    """Return a changed crop from each example, in the same order.
 
-    `rough` labels are activation maps. Painted or moved, their blobs would be learnt as arrays.
+    Args:
+        examples: The tiles of one batch, with their labels.
+        side: The side of a crop in pixels.
+        resolution_m: The side of a pixel in metres.
+        rng: The source of all chance.
+        rough: Whether the labels are activation maps. Painted or moved, their blobs would be learnt as
+            arrays.
     """
     crops = [turned_crop(example, side, rng) for example in examples]
     empty = [crop for crop in crops if not crop.label.any()]

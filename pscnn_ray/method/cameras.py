@@ -1,12 +1,15 @@
-"""A tile as another camera, another day and another file format would have shown it."""
+"""These functions show a tile as another camera, another day and another file format would have."""
 
 import cv2
 import numpy as np
 
 from pscnn_ray.arrays import Array, resize
 
+# Each change is made to this share of the tiles.
 MATCHED_SHARE, BLURRED_SHARE, SHARPENED_SHARE, GRAINY_SHARE, JPEG_SHARE = 0.2, 0.15, 0.2, 0.15, 0.4
+# A blur's standard deviation lies in this range.
 BLUR_M = (0.08, 0.25)
+# JPEG's quality lies in this range.
 QUALITY = (50, 95)
 # JPEG's blocks and its halved colour are as large as the pixels that it was given.
 PIXEL_M = (0.15, 0.36)
@@ -45,7 +48,7 @@ def _in_other_light(tile: Array, rng: np.random.Generator) -> Array:
 
 
 def as_delivered(tile: Array, resolution_m: float, rng: np.random.Generator) -> Array:
-    """Perhaps blurred or sharpened, grainy, and resampled and saved as JPEG."""
+    """Perhaps blur or sharpen a tile, add grain, and resample it and save it as JPEG."""
     if rng.random() < BLURRED_SHARE:
         tile = cv2.GaussianBlur(tile, (0, 0), rng.uniform(*BLUR_M) / resolution_m)
     elif rng.random() < SHARPENED_SHARE:

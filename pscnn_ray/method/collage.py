@@ -1,4 +1,4 @@
-"""New training examples from old ones: turned, painted black, or moved to other ground."""
+"""These functions make new training examples from old ones, by turning, painting or moving them."""
 
 from typing import NamedTuple
 
@@ -7,22 +7,28 @@ import numpy as np
 
 from pscnn_ray.arrays import BACKGROUND, PANEL, Array
 
+# A turned crop is enlarged by a factor in this range.
 ZOOM = (0.78, 1.35)
-# The other crops turn by quarters alone, as many roofs and most fields follow the pixel grid.
+# This share of the crops turns by any angle. The others turn by quarters, as many roofs and most fields
+# follow the pixel grid.
 ANY_ANGLE_SHARE = 0.6
+# A black module's brightness, of 255, lies in this range.
 BLACK_LEVELS = (22, 70)
+# An array that is moved takes this much of its roof along.
 ROOF_AROUND_M = (0.6, 4.0)
 
 
 class Example(NamedTuple):
+    # The pixels are uint8, shaped (H, W, 3).
+    """A tile with its label."""
+
     pixels: Array
-    """uint8, shaped (H, W, 3)."""
+    # The label is shaped (H, W).
     label: Array
-    """`BACKGROUND`, `PANEL` or `IGNORED` for each pixel, shaped (H, W)."""
 
 
 def _point_to_show(label: Array, side: float, rng: np.random.Generator) -> Array:
-    """The (x, y) of a random crop's centre. The crop holds a panel, if the label has one."""
+    """Choose the (x, y) of a random crop's centre. The crop holds a panel, if the label has one."""
     size = np.array(label.shape[::-1])
     low = np.minimum(side, size) / 2
     high = size - low
@@ -33,12 +39,16 @@ def _point_to_show(label: Array, side: float, rng: np.random.Generator) -> Array
 
 
 def plain_crop(example: Example, side: int, rng: np.random.Generator) -> Example:
+    """Cut out a random square of `side` pixels, and change nothing in it."""
     left, top = np.round(_point_to_show(example.label, side, rng) - side / 2).astype(int)
     return Example(*(image[top : top + side, left : left + side] for image in example))
 
 
 def turned_crop(example: Example, side: int, rng: np.random.Generator) -> Example:
-    """A crop at a random angle and zoom, perhaps mirrored. Beyond the tile lies its mirror image."""
+    """Cut out a square at a random angle and zoom, perhaps mirrored.
+
+    Beyond the tile lies its mirror image.
+    """
     zoom = np.exp(rng.uniform(*np.log(ZOOM)))
     angle = rng.uniform(0, 2 * np.pi) if rng.random() < ANY_ANGLE_SHARE else rng.integers(4) * np.pi / 2
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) / zoom
@@ -54,7 +64,7 @@ def turned_crop(example: Example, side: int, rng: np.random.Generator) -> Exampl
 
 
 def painted_black(example: Example, rng: np.random.Generator) -> Example:
-    """Today's modules are plain black. A trace of the old ones' grid stays, as their joints do."""
+    """Paint the panels plain black, as today's modules are. A trace of their grid stays."""
     panel = example.label == PANEL
     if not panel.any():
         return example
@@ -66,7 +76,7 @@ def painted_black(example: Example, rng: np.random.Generator) -> Example:
 
 
 def pasted(roof: Example, ground: Example, resolution_m: float, rng: np.random.Generator) -> Example:
-    """The arrays of `roof`, with some of the roof around them, on ground that has none."""
+    """Lay the arrays of `roof`, with some of the roof around them, on ground that has none."""
     distance = cv2.distanceTransform((roof.label == BACKGROUND).view(np.uint8), cv2.DIST_C, 3)
     moved = distance <= rng.uniform(*ROOF_AROUND_M) / resolution_m
     return Example(
@@ -75,5 +85,6 @@ def pasted(roof: Example, ground: Example, resolution_m: float, rng: np.random.G
 
 
 def _blended(below: Array, above: Array, where: Array, softness: float) -> Array:
+    """Show `above` inside the mask `where`, with a rim that fades over `softness` pixels."""
     share = cv2.GaussianBlur(where.astype(np.float32), (0, 0), softness)[..., None]
     return np.asarray((below * (1 - share) + above * share).clip(0, 255).astype(np.uint8))

@@ -1,4 +1,4 @@
-"""The paper's label correction (section II-C): three checks on a tile's area, then morphology."""
+"""The paper's label correction (section II-C) checks a prediction's area, and then tidies it."""
 
 from enum import StrEnum
 
@@ -11,25 +11,40 @@ from pscnn_ray.method.pseudo_labels import otsu_cut
 
 
 class Decision(StrEnum):
+    # The refined prediction becomes the label.
+    """What one round of correction does with a tile's label."""
+
     ACCEPT = "accept"
-    """The refined prediction becomes the label."""
+    # The current label stays.
     KEEP = "keep"
-    """The current label stays."""
+    # The initial label comes back.
     RESTORE = "restore"
-    """The initial label comes back."""
+    # The label's panels leave the loss. The paper's rule never does this.
     WITHDRAW = "withdraw"
-    """The label's panels leave the loss. The paper's rule never does this."""
 
 
 def foreground(probability: Array) -> Array:
+    """Return the mask of the pixels above Otsu's cut, as the paper binarises a prediction."""
     return probability > otsu_cut(probability)
 
 
 def decide(area: int, initial: int, previous: int, tile: int, rule: CorrectionSettings) -> Decision:
-    """Choose a tile's next label from the area of its newest prediction."""
-    if not _is_share_between(area, rule.size, tile) or not _is_share_between(
-        area, rule.agreement, initial
-    ):
+    """Choose a tile's next label from the area of its newest prediction.
+
+    These are the paper's three checks. If area / tile is outside `rule.size`, or area / initial outside
+    `rule.agreement`, the initial label comes back. If area / previous is outside `rule.stability`, the
+    label stays. Otherwise the prediction is accepted.
+
+    Args:
+        area: The panel pixels of the newest prediction.
+        initial: Those of the initial label.
+        previous: Those of the prediction of the round before.
+        tile: All the pixels of the tile.
+        rule: The bounds of the checks.
+    """
+    has_likely_size = _is_share_between(area, rule.size, tile)
+    agrees_with_initial = _is_share_between(area, rule.agreement, initial)
+    if not (has_likely_size and agrees_with_initial):
         return Decision.RESTORE
     if not _is_share_between(area, rule.stability, previous):
         return Decision.KEEP
@@ -42,7 +57,7 @@ def _is_share_between(area: int, interval: tuple[float, float], whole: int) -> b
 
 
 def refine(mask: Array, rule: CorrectionSettings, resolution_m: float) -> Array:
-    """An opening removes specks, and a dilation restores the rim."""
+    """Remove a mask's specks by an opening, and restore its rim by a dilation."""
     opened = cv2.morphologyEx(
         mask.astype(np.uint8), cv2.MORPH_OPEN, _square(rule.opening_m / resolution_m)
     )
@@ -50,5 +65,5 @@ def refine(mask: Array, rule: CorrectionSettings, resolution_m: float) -> Array:
 
 
 def _square(pixels: float) -> Array:
-    """The nearest odd side, as an even one has no centre and would shift the mask."""
+    """Return a kernel of the nearest odd side. An even one has no centre, and would shift the mask."""
     return np.ones((2 * int(pixels / 2 + 1e-9) + 1,) * 2, np.uint8)

@@ -1,4 +1,4 @@
-"""The imagery's edge as mapping shows it to the networks, made in the middle of training tiles."""
+"""Training tiles get an edge like the one that mapping shows the networks where the imagery ends."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What a review or a verifier knows of a candidate: features of a crop around it, under its outline."""
+"""A review or a verifier knows a candidate by the features of a crop around it, under its outline."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,28 +8,41 @@ import numpy as np
 
 from pscnn_ray.arrays import Array, Predict, Region, mirror_pad, resize
 
+# A crop shows this much ground on each side.
 CROP_M = 14.4
+# For DINOv2 it is resized to six patches of 14 pixels.
 CROP_PIXELS = 84
-"""Six of DINOv2's patches."""
+# For the U-Net it is resized to this.
 UNET_CROP_PIXELS = 64
+# Features come in this many groups of one length, and each group counts alike.
 GROUPS = 3
-"""Features come in this many groups of one length, each of which counts alike."""
 
 
 class Crop(NamedTuple):
+    # The pixels are uint8, shaped (S, S, 3).
+    """The imagery around one candidate."""
+
     pixels: Array
+    # This is the share of each pixel that the candidate covers, shaped (S, S).
     outline: Array
-    """The share of each pixel that the candidate covers."""
 
 
+# Such a function turns N crops into features shaped (N, F).
 Describe = Callable[[Sequence[Crop]], Array]
-"""Crops to features shaped (N, F)."""
 
 
 def crop_around(
     pixels: Array, box: Region, inside: Array, pixel_m: Array, side: int = CROP_PIXELS
 ) -> Crop:
-    """`inside` is the candidate's mask in `box`, and `pixel_m` is (down, across)."""
+    """Cut out `CROP_M` of ground around a candidate.
+
+    Args:
+        pixels: The imagery, shaped (H, W, 3).
+        box: The rows and columns that hold the candidate.
+        inside: The candidate's mask in that box.
+        pixel_m: A pixel's size in metres, down and across.
+        side: The side of the crop in pixels.
+    """
     size = np.maximum(1, np.round(CROP_M / pixel_m)).astype(int)
     points = np.argwhere(inside) + [side.start for side in box]
     middle = points[np.square(points - points.mean(0)).sum(1).argmin()]  # A ring's centre is outside it.
@@ -43,7 +56,7 @@ def crop_around(
 
 
 def by_dinov2(encoder: Predict) -> Describe:
-    """Two layers' patches under the outline, and the last layer's summary of the whole crop."""
+    """Describe crops by two layers' patches under the outline, and the last layer's summary of all."""
 
     def describe(crops: Sequence[Crop]) -> Array:
         features = []
@@ -57,7 +70,10 @@ def by_dinov2(encoder: Predict) -> Describe:
 
 
 def by_unet(encoder: Predict) -> Describe:
-    """The U-Net's two deepest stages under the outline. `encoder` gives them shaped (N, F, h, w)."""
+    """Describe crops by the U-Net's two deepest stages under the outline.
+
+    `encoder` gives those stages shaped (N, F, h, w).
+    """
 
     def describe(crops: Sequence[Crop]) -> Array:
         maps = encoder(np.stack([crop.pixels for crop in crops]))
@@ -69,7 +85,10 @@ def by_unet(encoder: Predict) -> Describe:
 
 
 def by_colours(crops: Sequence[Crop]) -> Array:
-    """For presets with no DINOv2: colour and texture under the outline, around it, and in the crop."""
+    """Describe crops by colour and texture under the outline, around it, and in the whole crop.
+
+    Presets that have no DINOv2 use this.
+    """
     features = []
     for pixels, outline in crops:
         lab = cv2.cvtColor(pixels, cv2.COLOR_RGB2LAB).astype(np.float32)

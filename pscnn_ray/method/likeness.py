@@ -1,35 +1,42 @@
-"""Whether another year's picture of a place shows the same array, whatever its light and its shift."""
+"""This file judges whether another year's picture shows the same array, whatever its light and shift."""
 
 import cv2
 import numpy as np
 
 from pscnn_ray.arrays import Array
 
+# Both pictures have cells of this size.
 CELL_M = 0.3
+# An array may lie this far off even after the surveys are aligned, as roofs lean another way in each.
 SHIFT_M = 2.4
-"""Left over after the surveys' own shift, as roofs lean another way in each."""
+# An array is compared with a rim of this width.
 RIM_M = 1.2
+# A contrast or a pattern that is weaker than this, of 255, tells nothing.
 NOISE = 5.0
-"""Of 255. A weaker contrast or pattern than this tells nothing."""
 
 
 def likeness(own: Array, other: Array, outline: Array) -> float:
-    """Near 1 if `other` shows what `own` has in the outline, and near 0 if it shows plain surroundings.
+    """Return about 1 if `other` shows what `own` has in the outline, and about 0 if it shows none of it.
 
-    The pictures are RGBA, with cells of `CELL_M`. It is the mean of two measures: how much of the
-    array's contrast with its rim is there, and how alike the two patterns are.
+    That is the mean of two measures: how much of the array's contrast with its rim is there, and how
+    alike the two patterns are. It is NaN where the pictures don't show enough to tell.
+
+    Args:
+        own: The picture with the array, as RGBA shaped (H, W, 4), in cells of `CELL_M`.
+        other: The same ground in the other year.
+        outline: The array's mask, shaped (H, W).
     """
     seen = (own[..., 3] > 0) & (other[..., 3] > 0)
     if not (outline & seen).any():
         return np.nan
     ours, theirs = (cv2.GaussianBlur(p[..., :3].astype(np.float32), (0, 0), 0.8) for p in (own, other))
-    theirs = (theirs - theirs[seen].mean(0)) * (ours[seen].std() + 1) / (theirs[seen].std() + 1) + ours[
-        seen
-    ].mean(0)
+    contrast_ratio = (ours[seen].std() + 1) / (theirs[seen].std() + 1)
+    theirs = (theirs - theirs[seen].mean(0)) * contrast_ratio + ours[seen].mean(0)
     inside = outline & seen
     near = _widened(outline, RIM_M) & seen
     theirs = _aligned(ours, theirs, _widened(outline, 4 * RIM_M) & seen & ~outline)
-    if not (rim := near & ~inside).any():
+    rim = near & ~inside
+    if not rim.any():
         return np.nan
     contrast, other_contrast = (
         image[inside].mean(0) - np.median(image[rim], 0) for image in (ours, theirs)
@@ -41,7 +48,7 @@ def likeness(own: Array, other: Array, outline: Array) -> float:
 
 
 def shift_between(own: Array, other: Array) -> tuple[Array, float]:
-    """The cells (across, down) by which `other` lies beside `own`, and how sure that is, from 0 to 1."""
+    """Return the cells (across, down) by which `other` is shifted, and a certainty from 0 to 1."""
     one, another = (
         cv2.cvtColor(picture, cv2.COLOR_RGBA2GRAY).astype(np.float32) for picture in (own, other)
     )
@@ -57,7 +64,7 @@ def _widened(mask: Array, metres: float) -> Array:
 
 
 def _aligned(ours: Array, theirs: Array, around: Array) -> Array:
-    """Moved to fit the array's surroundings. Fitted to the array, any dark thing nearby would pass."""
+    """Move `theirs` to fit the array's surroundings. Fitted to the array, any dark thing would pass."""
     most = round(SHIFT_M / CELL_M)
     padded = cv2.copyMakeBorder(theirs, *(most,) * 4, cv2.BORDER_REPLICATE)
     errors = cv2.matchTemplate(padded, ours, cv2.TM_SQDIFF, mask=around.astype(np.float32))

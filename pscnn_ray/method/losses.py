@@ -1,4 +1,7 @@
-"""Losses on pixel labels. Logits and labels are (N, H, W); pixels are (N, 3, H, W)."""
+"""These are the losses on pixel labels.
+
+Logits and labels are shaped (N, H, W), and pixels (N, 3, H, W). Each loss is one number for the batch.
+"""
 
 import torch
 from torch import Tensor
@@ -13,14 +16,17 @@ from torch.nn.functional import (
 
 from pscnn_ray.arrays import BACKGROUND, IGNORED, PANEL
 
+# Two colours that are this far apart, of 255, count as about half alike.
 COLOUR_SIGMA = 10.0
+# In `boundary_loss`, the pull towards changes of colour has this weight.
 PAIRWISE_WEIGHT = 1.25
+# There, a panel pixel counts as much as this many others.
 PANEL_WEIGHT = 2.0
+# A further weight in this range grows as a tile has less panel than others in its batch.
 SIZE_WEIGHTS = (0.6, 3.0)
-"""The range of a further weight, which grows as a tile has less panel than others in its batch."""
 # Most pixels are plain background, so the mean cross entropy is small beside the Dice term.
 ENTROPY_WEIGHT = 5.0
-# In pixels. It keeps an array that a crop cuts to a speck from ruling the loss.
+# These pixels are added to Dice's quotient, or an array that a crop cuts to a speck would rule the loss.
 DICE_SMOOTHING = 20.0
 # A tile whose panels get no proposal costs as much as this many false ones.
 MISSED_TILE_CELLS = 6.0
@@ -28,7 +34,10 @@ _NEIGHBOURS = [(dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) > 
 
 
 def weighted_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
-    """The paper's loss, summed over pixels, with α the background's share of the batch."""
+    """Return the paper's loss: -Σ (α y log p + (1 - α) (1 - y) log(1 - p)).
+
+    The sum is over pixels, y is 1 for a panel, and α is the background's share of the batch.
+    """
     panel, background = labels == PANEL, labels == BACKGROUND
     alpha = 1 - panel.float().mean()
     likelihood = alpha * panel * logsigmoid(logits) + (1 - alpha) * background * logsigmoid(-logits)
@@ -36,7 +45,7 @@ def weighted_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def boundary_loss(logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
-    """Cross entropy that favours small arrays, and a pull of outlines towards changes of colour.
+    """Return a cross entropy that favours small arrays, plus a pull towards changes of colour.
 
     There is no Dice term: it drives a doubtful array to zero, where the verifier never sees it.
     """
@@ -55,7 +64,10 @@ def boundary_loss(logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
 
 
 def pairwise_loss(probability: Tensor, pixels: Tensor) -> Tensor:
-    """The chance that two pixels up to 2 apart disagree, weighted by how alike their colours are."""
+    """Return the mean chance that two near pixels disagree, weighted by how alike their colours are.
+
+    For probabilities p and q and colours a and b, that is (p + q - 2 p q) exp(-|a - b|² / 2σ²).
+    """
     height, width = probability.shape[1:]
     pixels = pixels.contiguous()
     terms = []
@@ -70,11 +82,12 @@ def pairwise_loss(probability: Tensor, pixels: Tensor) -> Tensor:
 
 
 def cell_loss(logits: Tensor, labels: Tensor, share: float) -> Tensor:
-    """For proposals. A cell of `logits` is positive if `share` of it is panel, and negative if clear.
+    """Return the proposal network's loss, for `logits` that have one value for each cell.
 
-    Any clear cell that fires costs time, but an array needs only one that does. So a positive cell is
-    judged by the best of the positives around it, and a tile's positives count as one, however many.
-    Otherwise the plain insides of large arrays would teach it to propose every shadow.
+    A cell is positive if `share` of it is panel, and negative if it is all background. Any negative cell
+    that fires costs time, but an array needs only one that does. So a positive cell is judged by the
+    best of the positives around it, and a tile's positives count as one, however many. Otherwise the
+    plain insides of large arrays would teach it to propose every shadow.
     """
     cells = logits.shape[1], logits.shape[2]
     positive = adaptive_avg_pool2d((labels == PANEL).float(), cells) > share
@@ -85,10 +98,10 @@ def cell_loss(logits: Tensor, labels: Tensor, share: float) -> Tensor:
 
 
 def dice_loss(logits: Tensor, labels: Tensor) -> Tensor:
-    """Cross entropy, plus one minus Dice's coefficient 2 Σ p y / (Σ p + Σ y) (Milletari et al., 2016).
+    """Return cross entropy plus Dice's loss, 1 - 2 Σ p y / (Σ p + Σ y) (Milletari et al., 2016).
 
-    Half of the Dice term is taken over the batch, where false finds on empty tiles count. The other
-    half is a mean over the tiles with panels, where a small array counts as much as a large one.
+    Half of the Dice term is taken over the batch, where false finds on empty tiles count. The other half
+    is a mean over the tiles with panels, where a small array counts as much as a large one.
     """
     panel, known = (labels == PANEL).float(), (labels != IGNORED).float()
     entropy = binary_cross_entropy_with_logits(logits, panel, known)
@@ -97,4 +110,5 @@ def dice_loss(logits: Tensor, labels: Tensor) -> Tensor:
     shared, total = (probability * panel).sum((1, 2)), probability.sum((1, 2)) + areas
     of_batch = 1 - (2 * shared.sum() + DICE_SMOOTHING) / (total.sum() + DICE_SMOOTHING)
     of_tiles = (1 - (2 * shared + DICE_SMOOTHING) / (total + DICE_SMOOTHING)) * (areas > 0)
-    return ENTROPY_WEIGHT * entropy + (of_batch + of_tiles.sum() / (areas > 0).sum().clamp_min(1)) / 2
+    of_a_tile = of_tiles.sum() / (areas > 0).sum().clamp_min(1)
+    return ENTROPY_WEIGHT * entropy + (of_batch + of_a_tile) / 2

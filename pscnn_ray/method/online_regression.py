@@ -1,4 +1,4 @@
-"""Bayesian logistic regression that learns, and forgets, an example at a time.
+"""This Bayesian logistic regression learns, and forgets, one example at a time.
 
 The weights have a standard normal prior. Each example's likelihood is replaced by the parabola that fits
 its logarithm at the new best weights (Spiegelhalter and Lauritzen, 1990), so the weights stay normal.
@@ -24,12 +24,14 @@ class Parabola(NamedTuple):
 
 
 class OnlineRegression:
+    """A normal distribution of weights, with the parabola of each example that it has learnt."""
+
     def __init__(self, inputs: int) -> None:
         self.weights, self.covariance = np.zeros(inputs), np.eye(inputs)
         self.learnt: dict[Hashable, Parabola] = {}
 
     def learn(self, name: Hashable, inputs: Array, offset: float, label: bool) -> None:
-        """The example's log odds are `offset` + inputs · weights."""
+        """Take in an example whose log odds are `offset` + inputs · weights. `inputs` is shaped (F,)."""
         mean, variance = float(inputs @ self.weights), float(inputs @ self.covariance @ inputs)
         # The best f solves f = mean + variance × (label - chance), so it is within `variance` of it.
         low, high = mean - variance, mean + variance
@@ -41,12 +43,13 @@ class OnlineRegression:
         self._add(self.learnt[name])
 
     def forget(self, name: Hashable) -> None:
+        """Take an example out again, if there is one of that name."""
         if name in self.learnt:
             inputs, at, slope, curvature = self.learnt.pop(name)
             self._add(Parabola(inputs, at, -slope, -curvature))
 
     def _add(self, parabola: Parabola) -> None:
-        """By the Sherman-Morrison formula."""
+        """Update the weights and their covariance by the Sherman-Morrison formula."""
         inputs, at, slope, curvature = parabola
         direction = self.covariance @ inputs
         damping = 1 + curvature * (inputs @ direction)

@@ -1,4 +1,7 @@
-"""The verifier: logistic regression on a candidate's features, with the U-Net's own odds added."""
+"""The verifier is a logistic regression on a candidate's features, with the U-Net's own odds added.
+
+log odds = weights · standardised features + bias + `UNET_WEIGHT` × logit(confidence)
+"""
 
 from typing import NamedTuple
 
@@ -7,48 +10,59 @@ import numpy as np
 from pscnn_ray.arrays import Array, sigmoid
 from pscnn_ray.method.features import GROUPS
 
+# This is scikit-learn's C: the larger, the less the weights are held back.
 STRENGTH = 3
-"""scikit-learn's C."""
+# The U-Net's log odds count this many times, as a mean over an array lies nearer to even odds.
 UNET_WEIGHT = 3
-"""Its log odds count this many times, as a mean over an array lies nearer to even odds."""
+# More confidence than this counts no more, so the U-Net alone can't carry a field of stripes past the
+# cut.
 SUREST = 0.92
-"""More confidence counts no more, so the U-Net alone can't carry a field of stripes past the cut."""
 FOLDS = 4
+# A fit needs this many real examples, and as many false ones.
 FEWEST = 2 * FOLDS
-"""Examples of each kind."""
+# With this many real arrays in tiles that the user marked, those alone set the cut.
 ENOUGH_MARKED = 30
 
 
 class Examples(NamedTuple):
+    """N candidates whose truth is known. `features` is shaped (N, F), and the others (N,)."""
+
     features: Array
     real: Array
     confidence: Array
+    # This says whether the user marked the candidate's tile.
     marked: Array
-    """Whether the user marked its tile. Only those set the cut, if there are enough."""
 
 
 class Verifier(NamedTuple):
+    """The fitted regression. `centre` and `weights` are shaped (F,)."""
+
     centre: Array
     weights: Array
+    # The cut has been taken off the bias.
     bias: Array
-    """With the cut taken off."""
 
     def log_odds(self, features: Array, confidence: Array) -> Array:
+        """Return log odds shaped (N,), from features (N, F) and mean probabilities (N,)."""
         return np.asarray(
             standardised(features, self.centre) @ self.weights + self.bias + _prior(confidence)
         )
 
     def score(self, features: Array, confidence: Array) -> Array:
-        """A ranking from 0 to 1. It is no probability."""
+        """Return a ranking from 0 to 1 for each candidate. It is no probability."""
         return sigmoid(self.log_odds(features, confidence))
 
 
 def can_learn_from(examples: Examples) -> bool:
+    """Say whether there are enough examples of each kind."""
     return bool(FEWEST <= examples.real.sum() <= len(examples.real) - FEWEST)
 
 
 def fit(examples: Examples, recall: float, cut_at: float = 0.5) -> Verifier:
-    """A score of `cut_at` keeps at least `recall` of the real ones, each scored by a fit without it."""
+    """Fit a verifier whose score of `cut_at` keeps at least `recall` of the real examples.
+
+    For that cut, each example is scored by a fit that has not seen it.
+    """
     from sklearn.linear_model import LogisticRegression  # A second to import, which mapping never pays.
     from sklearn.model_selection import StratifiedKFold, cross_val_predict
 
@@ -72,7 +86,7 @@ def fit(examples: Examples, recall: float, cut_at: float = 0.5) -> Verifier:
 
 
 def standardised(features: Array, centre: Array) -> Array:
-    """Each group centred and of one length, and all together of length 1."""
+    """Centre features shaped (N, F), and scale each group so that a whole row has the length 1."""
     groups = (features - centre).reshape(len(features), GROUPS, -1)
     groups /= np.sqrt(np.einsum("ngf,ngf->ng", groups, groups) * GROUPS).clip(1e-6)[..., None]
     return np.asarray(groups.reshape(features.shape))

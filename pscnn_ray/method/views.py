@@ -1,4 +1,4 @@
-"""Flips, turns and colour jitter. Seen from above, a roof has no right way up."""
+"""Tiles are flipped, turned and recoloured, as a roof that is seen from above has no right way up."""
 
 import cv2
 import numpy as np
@@ -10,19 +10,20 @@ _VIEWS = ((0, False), (2, False), (1, True), (3, True), (1, False), (3, False), 
 
 
 def view(batch: Array, index: int) -> Array:
-    """One of the eight views of a batch shaped (N, H, W, ...)."""
+    """Return one of the eight views of a batch shaped (N, H, W, ...)."""
     turns, mirrored = _VIEWS[index]
     return np.ascontiguousarray(np.rot90(batch[:, :, ::-1] if mirrored else batch, turns, (1, 2)))
 
 
 def unview(batch: Array, index: int) -> Array:
+    """Undo `view`."""
     turns, mirrored = _VIEWS[index]
     turned = np.rot90(batch, -turns, (1, 2))
     return turned[:, :, ::-1] if mirrored else turned
 
 
 def north_up_view(steps: Array) -> tuple[int, bool]:
-    """The view with north nearest the top and east on the right, and whether it swaps the axes.
+    """Return the view with north nearest the top and east on the right, and whether it swaps the axes.
 
     `steps` are the metres (east, north) of one pixel across and of one pixel down.
     """
@@ -33,13 +34,13 @@ def north_up_view(steps: Array) -> tuple[int, bool]:
 
 
 def over_views(predict: Predict, tiles: Array, count: int) -> Array:
-    """The mean of a map over the first `count` views."""
+    """Return the mean of a prediction over the first `count` views, shaped (N, H, W)."""
     mean: Array = np.mean([unview(predict(view(tiles, i)), i) for i in range(count)], axis=0)
     return mean
 
 
 def random_views(rng: np.random.Generator, *batches: Array) -> list[Array]:
-    """A random view of each tile, the same in every batch."""
+    """Return a random view of each tile, which is the same in every batch."""
     chosen = rng.integers(len(_VIEWS), size=len(batches[0]))
     return [
         np.concatenate([view(batch[n : n + 1], index) for n, index in enumerate(chosen)])

@@ -1,4 +1,4 @@
-"""Convolutional layers in five named stages, so that any stage's output can be tapped."""
+"""A backbone has its convolutional layers in five named stages, so that any stage can be tapped."""
 
 import re
 from collections import OrderedDict
@@ -9,18 +9,20 @@ from torch import Tensor, nn
 
 from pscnn_ray.config import LAYERS, Backbone
 
+# Each stage gives this many channels.
 CHANNELS: dict[Backbone, tuple[int, ...]] = {
     "resnet18": (64, 64, 128, 256, 512),
     "vgg16": (64, 128, 256, 512, 512),
     "tiny": (16, 24, 32, 48, 64),
 }
+# After this many stages, one cell of features stands for 8 by 8 pixels.
 STRIDE_8_STAGES: dict[Backbone, int] = {"resnet18": 3, "vgg16": 4, "tiny": 3}
 IMAGENET_MEAN = (123.675, 116.28, 103.53)
 IMAGENET_STD = (58.395, 57.12, 57.375)
 
 
 class Normalise(nn.Module):
-    """From 0-255 to ImageNet's statistics, inside the network so that no caller can forget it."""
+    """A layer that brings pixels to ImageNet's statistics, so that no caller can forget to."""
 
     mean: Tensor
     std: Tensor
@@ -40,6 +42,7 @@ class Normalise(nn.Module):
 
 
 def convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
+    """Return a 3 by 3 convolution with batch norm and a ReLU."""
     return nn.Sequential(
         nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False),
         nn.BatchNorm2d(outputs),
@@ -48,7 +51,10 @@ def convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
 
 
 def build_backbone(name: Backbone, weights: Mapping[str, Tensor] | None = None) -> nn.Sequential:
-    """`weights` use torchvision's and timm's keys. Raises `KeyError` if they are another network's."""
+    """Build the five stages, with random weights or with published ones.
+
+    `weights` use torchvision's and timm's keys. If they are another network's, it raises `KeyError`.
+    """
     stages = {"resnet18": _resnet18, "vgg16": _vgg16, "tiny": _tiny}[name](weights)
     return nn.Sequential(OrderedDict(zip(LAYERS[name], stages, strict=True)))
 

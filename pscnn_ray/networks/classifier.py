@@ -1,4 +1,4 @@
-"""The tile classifier (the paper's section II-A)."""
+"""The tile classifier says whether a tile has panels (the paper's section II-A)."""
 
 from collections.abc import Collection, Mapping
 
@@ -10,7 +10,7 @@ from pscnn_ray.networks.backbones import CHANNELS, Normalise, build_backbone
 
 
 class Classifier(nn.Module):
-    """Tiles to the log odds of "panels"."""
+    """A network that turns square tiles of `tile` pixels into the log odds of panels, shaped (N,)."""
 
     def __init__(
         self, settings: ClassifierSettings, tile: int, weights: Mapping[str, Tensor] | None = None
@@ -42,9 +42,10 @@ class Classifier(nn.Module):
         return scores[:, 1] - scores[:, 0]
 
     def tap(self, pixels: Tensor, layers: Collection[str]) -> tuple[Tensor, list[Tensor]]:
-        """The scores of (none, panels) and some layers' features, ready to differentiate.
+        """Return the scores of (none, panels), shaped (N, 2), and the features of some layers.
 
-        No graph is kept below the first of those layers.
+        The scores can be differentiated by those features. No graph is kept below the first of the
+        layers.
         """
         features = self.normalise(pixels)
         tapped: list[Tensor] = []

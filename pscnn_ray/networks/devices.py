@@ -1,4 +1,4 @@
-"""Running a torch network on whatever device is at hand."""
+"""This file runs a torch network on whatever device is at hand."""
 
 import os
 import re
@@ -14,15 +14,18 @@ from pscnn_ray.arrays import Array
 from pscnn_ray.config import GIVEN_A_GPU
 
 GPU_BATCH_PIXELS = 2**23
+# An untried 16-bit float runs beside float32 for this many batches, and may differ from it by this
+# share.
 TRIALS, MOST_ERROR = 4, 0.03
 
 
 def best_device() -> torch.device:
+    """Return the GPU if this worker was given one, and otherwise the CPU."""
     return torch.device("cuda" if os.environ.get(GIVEN_A_GPU) else "cpu")
 
 
 def gpu_fault() -> str | None:
-    """Why torch can't use the GPU. Ray counts cards that are too old for it, or whose driver is."""
+    """Say why torch can't use the GPU, if so. Ray also counts cards and drivers that are too old."""
     try:
         with warnings.catch_warnings(action="ignore"):
             torch.nn.Conv2d(3, 8, 3).cuda()(torch.ones(1, 3, 8, 8, device="cuda")).sum().item()
@@ -32,7 +35,7 @@ def gpu_fault() -> str | None:
 
 
 def fast_dtype(device: torch.device) -> torch.dtype:
-    """The narrowest float that the hardware computes itself; an emulated one is slower than float32."""
+    """Return the narrowest float that the hardware computes itself. An emulated one is slow."""
     if device.type == "cuda":
         native = torch.cuda.is_bf16_supported(including_emulation=False)
         return torch.bfloat16 if native else torch.float16
@@ -45,11 +48,12 @@ def name_of(dtype: torch.dtype) -> str:
 
 
 def autocast(device: torch.device, dtype: torch.dtype) -> torch.autocast:
+    """Return the context in which torch computes in this float."""
     return torch.autocast(device.type, dtype, enabled=dtype != torch.float32)
 
 
 def to_pixels(tiles: Array, device: torch.device) -> Tensor:
-    """uint8 (N, H, W, 3) to float (N, 3, H, W), channels last in memory."""
+    """Turn uint8 tiles (N, H, W, 3) into floats (N, 3, H, W), with the channels last in memory."""
     tensor = torch.from_numpy(np.require(tiles, requirements=["C", "W"]))
     if device.type == "cuda":
         tensor = tensor.pin_memory()
@@ -57,7 +61,7 @@ def to_pixels(tiles: Array, device: torch.device) -> Tensor:
 
 
 class Batched:
-    """A function of tensors as a function of any number of tiles, in batches that fit the device."""
+    """A wrapper that feeds any number of tiles to a torch function, in batches that fit the device."""
 
     def __init__(
         self,
@@ -66,7 +70,7 @@ class Batched:
         dtype: torch.dtype | None = None,
         trials: int = 0,
     ) -> None:
-        """For so many `trials`, a batch also runs in float32, which takes over if the two differ."""
+        """Wrap a function. For `trials` batches float32 runs too, and takes over if the two differ."""
         self.function, self.device, self.dtype = function, device, dtype or fast_dtype(device)
         self.trials = trials
         # A CPU is fastest while a batch stays in its cache. A GPU holds about 4 kB for each pixel.
@@ -82,7 +86,10 @@ class Batched:
         agreed: Collection[str],
         tried: Collection[str],
     ) -> Self:
-        """In the fast float if that very one agreed in training. A GPU tries one that was not tried."""
+        """Wrap a function in the fast float if that one `agreed` with float32 in training.
+
+        A GPU tests a float that training has not `tried`.
+        """
         name = name_of(fast_dtype(device))
         if name in agreed:
             return cls(function, device)

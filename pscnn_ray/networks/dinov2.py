@@ -1,4 +1,4 @@
-"""DINOv2, as timm's vision transformer."""
+"""DINOv2 (Oquab et al., 2023) is built here as timm's vision transformer."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,7 @@ TEACHER_PATCHES, TEACHER_PIXELS = 8, 96
 
 
 def as_timm(published: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The weights of `facebook/dinov2-*` under timm's names. Raises `KeyError` for another network's."""
+    """Rename the weights of `facebook/dinov2-*` for timm. Another network's raise `KeyError`."""
     if "embeddings.register_tokens" in published:
         raise KeyError("embeddings.register_tokens")
     own = {
@@ -50,7 +50,7 @@ def _depth(weights: Mapping[str, Tensor]) -> int:
 
 
 def trainable_dinov2() -> Any:
-    """The teacher's transformer, for tiles of any size. `load_published` gives it its weights."""
+    """Build the teacher's transformer, for tiles of any size. `load_published` gives it its weights."""
     from timm.models.vision_transformer import VisionTransformer
 
     vit: Any = VisionTransformer(
@@ -70,7 +70,7 @@ def trainable_dinov2() -> Any:
 
 
 def load_published(vit: Any, weights: Mapping[str, Tensor]) -> None:
-    """`weights` are as `as_timm` gives them. The layers that the teacher lacks are left over."""
+    """Load weights that come from `as_timm`. The layers that the teacher lacks are left over."""
     from timm.layers.pos_embed import resample_abs_pos_embed
 
     positions = resample_abs_pos_embed(weights["pos_embed"].float(), [TEACHER_PATCHES] * 2)
@@ -78,7 +78,7 @@ def load_published(vit: Any, weights: Mapping[str, Tensor]) -> None:
 
 
 def patch_features(vit: Any, normalised: Tensor) -> Tensor:
-    """Tiles (N, 3, H, W) to features (N, width, rows, columns) of their patches."""
+    """Turn tiles (N, 3, H, W) into the features of their patches, shaped (N, width, rows, columns)."""
     rows, columns = (round(side * TEACHER_PATCHES / TEACHER_PIXELS) for side in normalised.shape[-2:])
     enlarged = interpolate(normalised, (rows * PATCH_PIXELS, columns * PATCH_PIXELS), mode="bilinear")
     tokens: Tensor = vit.forward_features(enlarged)
@@ -86,7 +86,7 @@ def patch_features(vit: Any, normalised: Tensor) -> Tensor:
 
 
 class Dinov2(nn.Module):
-    """Tiles of any size to features (N, width, patches, patches)."""
+    """A frozen DINOv2 that turns tiles of any size into features shaped (N, width, patches, patches)."""
 
     def __init__(self, weights: Mapping[str, Tensor], patches: int) -> None:
         # Seconds to import, and a preset without DINOv2 doesn't need it.
@@ -122,7 +122,10 @@ class Dinov2(nn.Module):
 
 
 class Encoder(Dinov2):
-    """Crops to tokens (N, 1 + patches², 2 × width): those two thirds of the way up, then the last."""
+    """A DINOv2 that turns crops into tokens shaped (N, 1 + patches², 2 × width).
+
+    Each token has its features from two thirds of the way up, and then those of the last layer.
+    """
 
     def forward(self, pixels: Tensor) -> Tensor:
         depth = len(self.vit.blocks)

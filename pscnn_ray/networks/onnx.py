@@ -1,4 +1,4 @@
-"""Running an ONNX network on the CPU, without torch."""
+"""This file runs an ONNX network on the CPU, without torch."""
 
 import os
 from typing import Any
@@ -7,11 +7,12 @@ import numpy as np
 
 from pscnn_ray.arrays import Array
 
+# A batch has about this many pixels, as a CPU is fastest while that stays in its cache.
 BATCH_PIXELS = 2**16
-"""A CPU is fastest while a batch stays in its cache."""
 
 
 def onnxruntime() -> Any:
+    """Import ONNX Runtime with its telemetry turned off."""
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # It reads this once, as it loads.
     import onnxruntime
 
@@ -19,6 +20,8 @@ def onnxruntime() -> Any:
 
 
 class OnnxNetwork:
+    """A network that is called with any number of uint8 tiles, shaped (N, H, W, 3)."""
+
     def __init__(self, model: bytes, threads: int) -> None:
         options = onnxruntime().SessionOptions()
         options.intra_op_num_threads = threads

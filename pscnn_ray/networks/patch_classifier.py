@@ -1,4 +1,7 @@
-"""The patch classifier: DINOv2 and a small head that scores each patch of a tile."""
+"""The patch classifier is DINOv2 with a small head that scores each patch.
+
+Its settings are `opinion`.
+"""
 
 from collections.abc import Mapping
 from typing import Self
@@ -7,14 +10,15 @@ from torch import Tensor, nn
 
 from pscnn_ray.networks.dinov2 import Dinov2
 
+# This share of DINOv2's layers is used. The rest add nothing to pseudo labels.
 DEPTH = 1 / 2
-"""The share of DINOv2's layers that is used. The rest add nothing to pseudo labels."""
+# A tile is judged by this many of its strongest patches, which at 1.2 m each are about the smallest
+# array.
 DECIDING_PATCHES = 6
-"""A tile is judged by its strongest few patches: about the smallest array, at 1.2 m a patch."""
 
 
 class PatchHead(nn.Module):
-    """Features (N, C, P, P) to each patch's log odds."""
+    """A head that turns features (N, C, P, P) into each patch's log odds, shaped (N, P, P)."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -32,20 +36,23 @@ class PatchHead(nn.Module):
 
 
 def tile_logits(patch_logits: Tensor) -> Tensor:
+    """Turn the patches' log odds (N, P, P) into each tile's, shaped (N,)."""
     patches = patch_logits.flatten(1)
     return patches.topk(min(DECIDING_PATCHES, patches.shape[1])).values.mean(1)
 
 
 class PatchClassifier(nn.Module):
+    """A network that turns tiles into the log odds of panels in each patch, shaped (N, P, P)."""
+
     def __init__(self, encoder: Mapping[str, Tensor], patches: int) -> None:
-        """With a new head. A tile is cut into `patches` by `patches`."""
+        """Give DINOv2's weights a new head. A tile is cut into `patches` by `patches`."""
         super().__init__()
         self.encoder = Dinov2(encoder, patches)
         self.head = PatchHead(self.encoder.width)
 
     @classmethod
     def of(cls, state: Mapping[str, Tensor], patches: int) -> Self:
-        """From a stored state, which also gives the network's size."""
+        """Build the network from a stored state, which also gives its size."""
 
         def under(prefix: str) -> dict[str, Tensor]:
             return {

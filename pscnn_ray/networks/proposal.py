@@ -1,4 +1,4 @@
-"""The proposal network: at a fraction of the U-Net's cost, it tells that where to look."""
+"""The proposal network tells the U-Net where to look, at little cost. Its settings are `screen`."""
 
 from collections import OrderedDict
 from typing import cast
@@ -12,7 +12,7 @@ from pscnn_ray.networks.backbones import CHANNELS, STRIDE_8_STAGES, Normalise, b
 
 
 class ProposalNetwork(nn.Module):
-    """Imagery at half the model's resolution, to the log odds of panels in each cell."""
+    """A network that turns imagery at half the model's resolution into log odds for each cell."""
 
     def __init__(self, backbone: Backbone) -> None:
         """Its layers are named like the U-Net's first ones, so it can start from their weights."""
@@ -37,9 +37,16 @@ class ProposalNetwork(nn.Module):
 def calibrate(
     cells: Array, probabilities: Array, rule: MappingSettings, pixel_m2: float, recall: float
 ) -> float:
-    """The cut on the proposed `cells` that passes this share of the arrays that the U-Net keeps.
+    """Return the cut on proposals that passes the share `recall` of the arrays that the U-Net keeps.
 
     Slivers along a tile's edge don't count. In a map, the rest of their array is there to be proposed.
+
+    Args:
+        cells: The proposal network's log odds, shaped (N, H / STRIDE, W / STRIDE).
+        probabilities: The U-Net's answers for the same tiles, from 0 to 255, shaped (N, H, W).
+        rule: The cuts that decide which arrays are kept.
+        pixel_m2: The area of a pixel.
+        recall: The share to pass.
     """
     peaks: list[float] = []
     for logits, probability in zip(cells, probabilities / 255, strict=True):

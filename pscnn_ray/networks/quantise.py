@@ -1,4 +1,4 @@
-"""A network as int8 ONNX, and which reduced precisions give float32's answers."""
+"""This file makes a network's int8 copy, and finds which reduced precisions give float32's answers."""
 
 import copy
 import io
@@ -21,6 +21,8 @@ _WEIGHTS = {"per_channel": True, "reduce_range": True}  # Without VNNI, larger w
 
 
 class _FromBytes(nn.Module):
+    """A wrapper that takes uint8 tiles (N, H, W, 3), so that the exported network does."""
+
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
         self.network = network
@@ -31,6 +33,8 @@ class _FromBytes(nn.Module):
 
 
 class _Calibration:
+    """The tiles, one at a time, as ONNX Runtime's calibration asks for them."""
+
     def __init__(self, tiles: Array) -> None:
         self.tiles = iter(tiles)
 
@@ -39,7 +43,7 @@ class _Calibration:
 
 
 def to_int8(network: nn.Module, tiles: Array) -> bytes:
-    """Batch norm is folded on the way. `tiles` set each layer's range."""
+    """Return a network as int8 ONNX, with batch norm folded in. `tiles` set each layer's range."""
     onnxruntime()
     from onnxruntime import quantization
 
@@ -81,7 +85,7 @@ def to_int8(network: nn.Module, tiles: Array) -> bytes:
 
 
 def _edges(model: onnx.ModelProto) -> list[str]:
-    """What comes before the first layer with weights stays float, and so does a last one to log odds."""
+    """Name the nodes that stay float: those before the first weights, and a last layer to log odds."""
     nodes = list(model.graph.node)
     layers = [n for n, node in enumerate(nodes) if node.op_type in ("Conv", "Gemm")]
     weights = {tensor.name: tensor.dims for tensor in model.graph.initializer}
@@ -92,7 +96,7 @@ def _edges(model: onnx.ModelProto) -> list[str]:
 def agreement_with_float32(
     network: nn.Module, int8: bytes | None, tiles: Array, alike: Callable[[Array, Array], float]
 ) -> dict[str, float]:
-    """For int8 and this device's fast float: how `alike` their outputs and float32's are."""
+    """Return how `alike` the answers of int8, and of this device's fast float, are to float32's."""
     device = best_device()
     reduced: dict[str, Predict] = {"int8": OnnxNetwork(int8, torch.get_num_threads())} if int8 else {}
     if (dtype := fast_dtype(device)) != torch.float32:
@@ -102,4 +106,5 @@ def agreement_with_float32(
 
 
 def agreeing(agreement: dict[str, float], at_least: float) -> tuple[str, ...]:
+    """Name the precisions that agree well enough."""
     return tuple(name for name, value in agreement.items() if value >= at_least)

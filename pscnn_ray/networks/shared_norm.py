@@ -1,4 +1,4 @@
-"""Batch norm over all of DDP's workers. torch's own `SyncBatchNorm` runs only on GPUs."""
+"""Batch norm is shared by all of DDP's workers here, as torch's `SyncBatchNorm` runs only on GPUs."""
 
 from typing import Any
 
@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 
 class _Sum(torch.autograd.Function):
+    """A sum over all workers that can be differentiated."""
+
     @staticmethod
     def forward(context: Any, values: Tensor) -> Tensor:
         torch.distributed.all_reduce(total := values.clone())
@@ -18,6 +20,8 @@ class _Sum(torch.autograd.Function):
 
 
 class SharedBatchNorm(nn.BatchNorm2d):
+    """A batch norm whose mean and variance are those of all workers' tiles together."""
+
     def forward(self, features: Tensor) -> Tensor:
         if not self.training:
             return super().forward(features)
@@ -29,10 +33,8 @@ class SharedBatchNorm(nn.BatchNorm2d):
         count = values.numel() / len(mean)
         own = torch.stack([torch.ones_like(mean), mean, variance + mean**2]).double() * count
         total, first, second = _Sum.apply(own)
-        mean, variance = (
-            (first / total).float(),
-            (second / total - (first / total) ** 2).float().clamp_min(0),
-        )
+        mean = (first / total).float()
+        variance = (second / total - (first / total) ** 2).float().clamp_min(0)
         with torch.no_grad():
             self.running_mean.lerp_(mean, self.momentum)
             self.running_var.lerp_(variance * (total / (total - 1)).float(), self.momentum)
@@ -42,6 +44,7 @@ class SharedBatchNorm(nn.BatchNorm2d):
 
 
 def share_batch_norm(network: nn.Module) -> None:
+    """Make each batch norm of a network a shared one, in place."""
     for layer in network.modules():
         if type(layer) is nn.BatchNorm2d:
             layer.__class__ = SharedBatchNorm

@@ -1,4 +1,4 @@
-"""The U-Nets (the paper's section II-C). Each turns tiles into log odds for each pixel."""
+"""A U-Net turns tiles into each pixel's log odds, shaped (N, H, W). Its settings are `mapper`."""
 
 from itertools import pairwise
 from typing import cast
@@ -22,7 +22,7 @@ def _double_convolution(inputs: int, outputs: int) -> nn.Sequential:
 
 
 class PaperUNet(nn.Module):
-    """Four levels from `width` to 16 times `width` channels, with no normalisation layers."""
+    """The paper's U-Net (section II-C), with `width` to 16 times `width` channels and no batch norm."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -65,7 +65,7 @@ class CoarseUNet(PaperUNet):
 
 
 def _doubled(features: Tensor) -> Tensor:
-    """Each pixel becomes two by two."""
+    """Make each pixel two by two."""
     if not torch.onnx.is_in_onnx_export():
         return interpolate(features, scale_factor=2.0)
     # ONNX Runtime resizes one byte at a time, but joins tensors a run of memory at a time.
@@ -82,6 +82,7 @@ class Merge(nn.Sequential):
         super().__init__(*convolution(inputs, outputs))
 
     def join(self, below: Tensor, skip: Tensor) -> Tensor:
+        """Merge `below` (N, C, h, w) and `skip` (N, C', 2 h, 2 w) into features of the skip's size."""
         if not self.training:  # Rounding to int8 and the export need the convolution whole.
             return cast(Tensor, self(torch.cat([_doubled(below), skip], 1)))
         # The same sum in two parts, for two thirds of the cost: a frozen skip then gets no gradient,
@@ -94,7 +95,7 @@ class Merge(nn.Sequential):
 
 
 class EncoderUNet(nn.Module):
-    """The classifier's first four stages, and one convolution a level back up."""
+    """Our U-Net, with the classifier's first four stages and one convolution for each level back up."""
 
     def __init__(self, backbone: Backbone, width: int) -> None:
         super().__init__()
@@ -122,7 +123,7 @@ class EncoderUNet(nn.Module):
 
 
 class DeepFeatures(nn.Module):
-    """What an `EncoderUNet` sees: its two deepest stages side by side, on the grid of the deeper one."""
+    """A network that gives an `EncoderUNet`'s two deepest stages, on the deeper one's grid."""
 
     def __init__(self, unet: EncoderUNet) -> None:
         super().__init__()
@@ -134,7 +135,7 @@ class DeepFeatures(nn.Module):
 
 
 class TeacherUNet(nn.Module):
-    """DINOv2 says what is there, and the classifier's first two stages say where its edges are.
+    """A U-Net in which DINOv2 says what is there, and two shallow stages say where its edges are.
 
     It is several times as slow as `EncoderUNet`, and does better on imagery unlike its labels'.
     """
@@ -165,6 +166,7 @@ class TeacherUNet(nn.Module):
 
 
 def build_unet(architecture: Architecture, backbone: Backbone, width: int) -> nn.Module:
+    """Build the U-Net that `mapper.architecture` names, with random weights."""
     if architecture == "unet":
         return PaperUNet(width)
     if architecture == "coarse_unet":

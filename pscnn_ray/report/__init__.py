@@ -1,1 +1,1 @@
-"""Figures and pages. Each `report.html` is one file that opens offline."""
+"""This package makes figures and pages. Each `report.html` is one file that opens offline."""

@@ -1,4 +1,4 @@
-"""The files of `pscnn changes`: its layers, its summary, and a report with both years side by side."""
+"""`pscnn changes` writes its layers, its summary, and a report with both years side by side."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

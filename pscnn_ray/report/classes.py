@@ -14,10 +14,12 @@ NO_DATA = "#e3e6ea"
 
 
 class Classes(NamedTuple):
+    # These are the lowest values of each class but the first.
+    """The classes of colour into which a map's values are sorted."""
+
     breaks: list[float]
-    """The lowest value of each class but the first."""
+    # These are the colour and the words of each class, from the lowest on.
     legend: list[tuple[str, str]]
-    """The colour and the words of each class, from the lowest on."""
 
     @classmethod
     def of(cls, values: pd.Series) -> Self:

@@ -1,4 +1,4 @@
-"""What the one page says, in words and figures.
+"""The facts are what the one page says, in words and figures.
 
 The PDF and the report's section are both drawn from it.
 """
@@ -30,23 +30,24 @@ class Column(NamedTuple):
     """A column of the table of districts."""
 
     title: str
+    # This is its name in `districts.csv`.
     name: str
-    """Its name in `districts.csv`."""
+    # This makes a cell from a whole row, where the cell is more than one number.
     write: Callable[[pd.Series], str] | None = None
-    """It makes a cell from a whole row, where the cell is more than one number."""
 
 
 @dataclass(frozen=True)
 class Districts:
+    # These are the rows of `districts.gpkg`, from the largest `value` on, with a `label` and whether
+    # each `is_group`.
+    """The districts of the page's map and table."""
+
     rows: GeoDataFrame
-    """The rows of `districts.gpkg`, from the largest `value` on, with a `label` and whether each
-    `is_group`.
-    """
     columns: list[Column]
+    # This says what `value` is.
     legend: str
-    """What `value` is."""
+    # These are the sums of what lies in no district.
     outside: dict[str, Any]
-    """The sums of what lies in no district."""
     total: dict[str, Any]
 
     def cells(self, row: pd.Series) -> list[str]:
@@ -87,23 +88,25 @@ class Districts:
 
 @dataclass(frozen=True)
 class Facts:
+    """All that the page shows."""
+
     title: str
     subtitle: str
+    # This says what the `figure` is.
     label: str
-    """What the `figure` is."""
     figure: str
     beside_figure: list[str]
     cautions: list[str]
     districts: Districts | None
+    # These are sentences, under their headings.
     sections: dict[str, list[str]]
-    """Sentences, under their headings."""
     footer: str
+    # This is what a register says of the map's misses.
     second_opinion: str = ""
-    """What a register says of the map's misses."""
+    # This is the surveyed ground in metres, or `None` without a georeference.
     ground: GeoSeries | None = field(default=None, repr=False)
-    """The surveyed ground in metres. It is `None` without a georeference."""
+    # A map without districts shows these, each with a `value` in kWp.
     dots: GeoDataFrame | None = field(default=None, repr=False)
-    """What a map without districts shows: a `value` in kWp at each geometry."""
 
 
 def whole(value: Any) -> str:
@@ -112,17 +115,17 @@ def whole(value: Any) -> str:
 
 
 def signed(value: Any) -> str:
+    """Write a change with its sign."""
     return f"+{whole(value)}" if not pd.isna(value) and round(value) > 0 else whole(value)
 
 
 def in_words(date: datetime.date) -> str:
+    """Write a date with its month's name."""
     return f"{date.day} {date:%B %Y}"
 
 
 def stored_result(folder: str, name: str) -> dict[str, Any] | None:
-    """Return what an earlier `totals` found of districts, a register or a worklist, if it is still
-    valid.
-    """
+    """Return what an earlier `totals` found in one of its steps, if that is still valid."""
     stage = recorded(folder, TOTALS_LEDGER)[1].get(name)
     is_whole = stage and stage.written and all(files.exists(f"{folder}/{own}") for own in stage.written)
     return read_versioned(f"{folder}/{name}.json") if is_whole else None

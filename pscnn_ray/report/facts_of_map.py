@@ -70,6 +70,7 @@ def facts_of_map(
 
 
 def footer_of(summary: dict[str, Any]) -> str:
+    """Say what made the page, and when."""
     date = f" on {in_words(datetime.date.fromisoformat(summary['date']))}" if "date" in summary else ""
     return f"Made with pscnn-ray {__version__}{date}. kWp is the peak power of the modules."
 

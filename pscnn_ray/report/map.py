@@ -1,4 +1,4 @@
-"""The report of a map."""
+"""A map's report shows its totals, its installations on the imagery, and some of them close up."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -37,11 +37,12 @@ class _Shown(TypedDict):
     source: str
     area_m2: float
     score: float | None
+    # The outline is in its source's pixels.
     outline: shapely.Geometry
-    """In its source's pixels."""
 
 
 def write_map_report(path: str, summary: dict[str, Any], inventory: Inventory) -> None:
+    """Write a map's `report.html`."""
     about, overview = inventory.about, Overview(inventory.about)
     installations = inventory.installations
     installations = installations[installations["source"].isin(list(overview.sources))]
@@ -82,7 +83,7 @@ def write_map_report(path: str, summary: dict[str, Any], inventory: Inventory) -
 
 
 def _rows(installations: GeoDataFrame, about: About) -> list[_Shown]:
-    """With each one's `outline` in its source's pixels."""
+    """Return installations with each one's `outline` in its source's pixels."""
     outlines = installations.geometry.to_numpy().copy()
     for path, own in installations.groupby("source").indices.items():
         outlines[own] = about.by_path[path].source.grid.in_pixels(outlines[own], about.crs)

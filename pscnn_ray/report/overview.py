@@ -1,4 +1,4 @@
-"""One picture of all the imagery, made from the thumbnails that mapping kept."""
+"""The overview is one picture of all the imagery, made from the thumbnails that mapping kept."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.windows import corners_of
 from pscnn_ray.mapping.pieces import touching
 from pscnn_ray.store.about import About, MappedFile
-from pscnn_ray.store.migrations import thumbnails_not_stored
+from pscnn_ray.store.migrations.maps import thumbnails_not_stored
 from pscnn_ray.store.parts import Parts
 from pscnn_ray.store.tables import window_of
 
@@ -25,7 +25,7 @@ GUTTER = 1.04
 
 
 class Overview:
-    """Files that lie near each other share a panel, north up. Each panel has a scale of its own."""
+    """Its layout. Files that lie near each other share a panel, north up, with its own scale."""
 
     def __init__(self, about: About) -> None:
         placed = [file for file in about.files if file.source.grid.crs]
@@ -36,8 +36,8 @@ class Overview:
         columns = min(len(panels), math.ceil(math.sqrt(1.6 * len(panels))))
         side = min(MAX_SIDE / columns / GUTTER, max(panel.native_side for panel in panels))
         cell = GUTTER * side * np.max([panel.extent / panel.extent.max() for panel in panels], axis=0)
+        # For each file, these are the scale and the offset from its places to the picture's.
         self.placements: dict[str, tuple[Array, Array]] = {}
-        """For each file, the scale and the offset from its places to the picture's."""
         for n, (panel, group) in enumerate(zip(panels, groups, strict=True)):
             scale = side / panel.extent.max()
             corner = cell * divmod(n, columns)[::-1] + (cell - scale * panel.extent) / 2
@@ -48,19 +48,19 @@ class Overview:
         )
 
     def locate(self, source: Source, points: Array) -> Array:
-        """From a source's pixel positions to the overview's."""
+        """Move points (N, 2) from a source's pixel positions to the overview's."""
         scale, offset = self.placements[source.path]
         return np.asarray(source.grid.to_crs(points, LON_LAT) * scale + offset)
 
     def picture(self, stored: Parts) -> Array:
+        """Return the picture, shaped (height, width, 3)."""
         canvas = np.full((self.height, self.width, 4), PAPER, np.uint8)
         for source, window, pixels in self._thumbnails(stored):
-            (scale, offset), corners = (
-                self.placements[source.path],
-                self.locate(source, corners_of(window)),
-            )
+            scale, offset = self.placements[source.path]
+            corners = self.locate(source, corners_of(window))
             low, high = np.floor(corners.min(0)).astype(int).clip(0), np.ceil(corners.max(0)).astype(int)
-            if (target := canvas[low[1] : high[1], low[0] : high[0]]).size:
+            target = canvas[low[1] : high[1], low[0] : high[0]]
+            if target.size:
                 places = (corners_of(Window(*low, *target.shape[1::-1])) - offset) / scale
                 paste(target, source.grid.to_pixels(places, LON_LAT), window, pixels)
         return np.ascontiguousarray(canvas[..., :3])
@@ -74,6 +74,7 @@ class Overview:
 
 
 def decoded(jpeg: bytes) -> Array:
+    """Decode a thumbnail into pixels shaped (H, W, 3)."""
     return np.asarray(cv2.imdecode(np.frombuffer(jpeg, np.uint8), cv2.IMREAD_COLOR_RGB))
 
 
@@ -89,7 +90,7 @@ class _Panel:
 
 
 def _neighbourhoods(placed: Sequence[MappedFile]) -> list[list[MappedFile]]:
-    """Files are neighbours if the gap between them is smaller than they are."""
+    """Group files that are neighbours, as the gap between them is smaller than they are."""
     footprints = np.array([file.source.grid.footprint(file.window) for file in placed])
     widened = shapely.buffer(footprints, np.sqrt(shapely.area(footprints)) / 2, quad_segs=1)
     return [[placed[n] for n in group] for group in touching(widened, [0] * len(placed))]

@@ -1,4 +1,4 @@
-"""Filling a template, and turning pictures into text that a page can hold."""
+"""This file fills templates, and turns pictures into text that a page can hold."""
 
 import base64
 import io
@@ -32,10 +32,12 @@ _TEMPLATES.globals["library"] = lambda name: Markup(Path(leaflet.BASE_DIR, name)
 
 
 def rendered(template: str, **content: Any) -> str:
+    """Fill a template. All text in it is escaped."""
     return _TEMPLATES.get_template(template).render(version=__version__, **content)
 
 
 def write_page(path: str, template: str, **content: Any) -> None:
+    """Fill a template, and write it as a file."""
     files.write(path, rendered(template, **content).encode(errors="replace"))
 
 
@@ -44,17 +46,19 @@ def data_uri(kind: str, data: bytes) -> str:
 
 
 def encoded(pixels: Array, kind: str = "jpeg") -> bytes:
+    """Encode pixels shaped (H, W, 3) as "jpeg" or "png"."""
     quality = [cv2.IMWRITE_JPEG_QUALITY, 82] if kind == "jpeg" else []
     return cv2.imencode(f".{kind}", cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR), quality)[1].tobytes()
 
 
 def picture(pixels: Array, lossless: bool = False) -> str:
+    """Return uint8 pixels shaped (H, W, 3) as a `data:` address."""
     kind = "png" if lossless else "jpeg"
     return data_uri(kind, encoded(pixels, kind))
 
 
 def outlined(pixels: Array, rings: Iterable[Array], side: int = 192) -> str:
-    """A picture with rings of (x, y) drawn on it, enlarged first so that the lines stay thin."""
+    """Return a picture with rings of (x, y) on it, enlarged first so that the lines stay thin."""
     scale = side / max(pixels.shape[:2])
     shown = cv2.resize(pixels, None, fx=scale, fy=scale, interpolation=cv2.INTER_CUBIC)
     lines = [np.round(ring * scale).astype(np.int32) for ring in rings]
@@ -62,6 +66,8 @@ def outlined(pixels: Array, rings: Iterable[Array], side: int = 192) -> str:
 
 
 class Chart:
+    """A figure's axes, and then its picture."""
+
     axes: Any
     uri: str
 

@@ -26,8 +26,10 @@ logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
 
 
 class Paper:
+    """One A4 page to draw on."""
+
     def __init__(self, all_text: str) -> None:
-        """`all_text` holds every letter that will be written, so that fonts can be found for them."""
+        """Start a page, with fonts for every letter of `all_text`."""
         self.figure = Figure((WIDTH / 25.4, HEIGHT / 25.4))
         self.page = self.figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(HEIGHT, 0), zorder=1)
         self.page.set_axis_off()
@@ -103,9 +105,7 @@ class Paper:
 
 @cache
 def _fonts_for(letters: frozenset[str]) -> tuple[list[str], str]:
-    """Return the families of installed fonts that together have these letters, and the letters that
-    none has.
-    """
+    """Return installed fonts that together have these letters, and the letters that none has."""
     own = FT2Font(font_manager.findfont(FONT))
     missing = {
         letter for letter in letters if letter.isprintable() and not own.get_char_index(ord(letter))

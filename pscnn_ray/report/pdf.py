@@ -22,6 +22,7 @@ ACCENT = "#993404"
 
 
 def write_pdf(path: str, facts: Facts, warn: Callable[[str], None]) -> None:
+    """Write the page."""
     names = facts.districts.rows["label"].tolist() if facts.districts else []
     paper = Paper("".join([facts.title, *names]))
     top = _write_total(paper, facts, _write_heading(paper, facts))

@@ -1,4 +1,4 @@
-"""The total to quote, in the same words for the review's page, the report and the terminal."""
+"""The total to quote has the same words on the review's page, in the report and in the terminal."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,9 +10,11 @@ WIDEST_MARGIN = 0.35
 
 
 class Quote(NamedTuple):
+    """The total in words, with what it rests on and what it leaves out."""
+
     label: str
+    # The figure is empty while there is no total to quote.
     figure: str
-    """Empty while there is no total to quote."""
     details: list[str]
     own_sum: str
     explanation: str
@@ -24,11 +26,13 @@ class Quote(NamedTuple):
 
 
 def amount(sums: dict[str, Any]) -> str:
+    """Say how many installations there are, with their area and their power."""
     count = counted(sums["installations"], "installation")
     return f"{count}, {sums['area_m2']:,.0f} m², {sums['capacity_kwp']:,.0f} kWp"
 
 
 def quote_of(summary: dict[str, Any]) -> Quote:
+    """Word the total of a map's summary."""
     own_sum, estimate = f"On the map: {amount(summary)}", summary.get("estimate")
     if not estimate:
         advice = (
@@ -61,7 +65,7 @@ def quote_of(summary: dict[str, Any]) -> Quote:
 
 
 def _with_range(estimate: dict[str, Any], name: str, unit: str) -> str:
-    """It is empty if the range is too wide to use."""
+    """Word an estimate with its range, or return "" if that is too wide to use."""
     middle, low, high = (estimate[name.format(end)] for end in ("", "_low", "_high"))
     if (high - low) / 2 > WIDEST_MARGIN * middle:
         return ""

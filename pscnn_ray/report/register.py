@@ -1,4 +1,4 @@
-"""What a register showed, in the same words for the terminal and the pages."""
+"""What a register showed has the same words in the terminal and on the pages."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The report of a training run."""
+"""A training run's report shows how each stage went, and the labels that it made."""
 
 import heapq
 import os
@@ -38,6 +38,7 @@ STAGES = {
 
 
 def write_run_report(run: Run, done: Callable[[str], bool], warnings: Sequence[str]) -> None:
+    """Write a run's `report.html`, about the stages that are `done`."""
     found = {stage: run.findings(stage) for stage in STAGES if done(stage)}
     labels = list(tables.read(run / "labels.parquet"))
     wrong = (row for row in labels if (row["score"] > 0.5) != row["label"])
@@ -91,7 +92,7 @@ def _heat(row: PseudoLabelRow) -> str:
 
 
 def _layer_maps(run: Run) -> list[list[tuple[str, str]]]:
-    """The paper's Figure 2. A run may have stored none."""
+    """Return the pictures of the paper's Figure 2. A run may have stored none."""
     rows = tables.read(run / LAYER_MAPS) if files.exists(run / LAYER_MAPS) else ()
     return [
         [("Tile", _shown(run, own[0])), *((row["layer"], _heat(row)) for row in own)]
@@ -100,7 +101,7 @@ def _layer_maps(run: Run) -> list[list[tuple[str, str]]]:
 
 
 def _follow(run: Run, row: PseudoLabelRow, part: str, rounds: Sequence[int]) -> list[tuple[str, str]]:
-    """One tile from its activation map to its last label: captions and pictures."""
+    """Follow one tile from its activation map to its last label, in captions and pictures."""
 
     def same_tile(table: str) -> Iterator[Any]:
         return (other for other in tables.read(f"{table}/{part}") if other["id"] == row["id"])

@@ -1,4 +1,4 @@
-"""The report of `evaluate` and `compare`."""
+"""`evaluate` and `compare` write this report."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,17 +17,22 @@ from pscnn_ray.report.page import chart, picture, write_page
 EACH = 3
 SHOWN_SIDE = 448
 MAX_WINDOW = 2048
+# These are the paper's colours for a true negative, a false positive, a false negative and a true
+# positive. The last is for unknown.
 OUTCOMES = np.array([(0, 0, 0), (0, 255, 0), (255, 0, 0), (255, 255, 0), (128, 128, 128)], np.uint8)
-"""The paper's true negative, false positive, false negative and true positive; then unknown."""
 
 
 def overlay(mask: Array, truth: Array) -> Array:
+    """Colour each pixel of a mask (H, W) by its outcome."""
     outcome = (mask == PANEL) + 2 * (truth == PANEL)
     return OUTCOMES[np.where((mask == IGNORED) | (truth == IGNORED), 4, outcome)]
 
 
 def examples(cases: Sequence[Case], counts: dict[str, Counts]) -> dict[str, list[Case]]:
-    """Ranked by panel pixels found less pixels wrong: by IoU, the worst are all one-pixel misses."""
+    """Choose the best, typical and worst images, by panel pixels found less pixels wrong.
+
+    By IoU, the worst would all be misses of one pixel.
+    """
     margins = {name: c.tp - c.fp - c.fn for name, c in counts.items() if c.tp + c.fp + c.fn}
     ranked = sorted((case for case in cases if case.name in margins), key=lambda c: -margins[c.name])
     count = min(EACH, len(ranked) // 3)
@@ -44,6 +49,7 @@ def examples(cases: Sequence[Case], counts: dict[str, Counts]) -> dict[str, list
 def write_scores_report(
     path: str, methods: dict[str, Scored], cases: Sequence[Case], summary: dict[str, Any]
 ) -> None:
+    """Write the scores, curves and overlays of one method or several."""
     with (
         chart("False positive rate", "True positive rate") as roc,
         chart("Recall", "Precision") as exactness,
@@ -53,6 +59,7 @@ def write_scores_report(
             roc.axes.plot(false_rate, recall, label=name)
             exactness.axes.plot(recall[recall > 0], precision[recall > 0], label=name)
         exactness.axes.set(xlim=(0, 1.02), ylim=(0, 1.02))
+    ranked_by = methods.get("PS-CNNLC", [*methods.values()][-1])
     write_page(
         path,
         "scores.html",
@@ -67,15 +74,13 @@ def write_scores_report(
         },
         groups={
             title: [(case.name, _strip(case, methods)) for case in group]
-            for title, group in examples(
-                cases, methods.get("PS-CNNLC", [*methods.values()][-1]).counts
-            ).items()
+            for title, group in examples(cases, ranked_by.counts).items()
         },
     )
 
 
 def _strip(case: Case, methods: dict[str, Scored]) -> list[tuple[str, str]]:
-    """An image beside each method's overlay. A large one is shown around one of its panels."""
+    """Show an image beside each method's overlay. A large one is shown around one of its panels."""
     source, truth = case.truth.source, case.truth.read()
     whole = window = source.grid.window
     if max(whole.width, whole.height) > MAX_WINDOW:

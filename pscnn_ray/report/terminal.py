@@ -1,4 +1,4 @@
-"""What `pscnn totals` says in the terminal after each of its steps."""
+"""`pscnn totals` says these lines in the terminal after each of its steps."""
 
 from typing import Any
 
@@ -9,9 +9,7 @@ from pscnn_ray.report.register import how_it_was_read, power_by_age, share_found
 
 
 def lines_on(step: str, found: dict[str, Any], folder: str) -> list[str]:
-    """Return the lines for "districts", "buildings", "register" or "worklist", given that step's
-    figures.
-    """
+    """Return the lines for one step, such as "districts", given that step's figures."""
     if step == "districts":
         rest = found["in_no_district"]
         in_none = f"{signed(rest['change_kwp'])} kWp" if "change_kwp" in rest else amount(rest)

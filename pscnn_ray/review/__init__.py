@@ -1,1 +1,1 @@
-"""A person's yes and no: what to ask next, the refit, the estimate; the server and its page."""
+"""A review asks a person for answers and checks. This package has its questions, server and page."""

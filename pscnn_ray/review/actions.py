@@ -1,4 +1,4 @@
-"""What the user does on the page. Each action can be undone, and is refused in plain words."""
+"""These are the user's actions on the page. Each can be undone, and is refused in plain words."""
 
 from typing import Any, Literal
 
@@ -18,29 +18,38 @@ _WORDS = {"yes": "“Yes” on", "no": "“No” on", "unsure": "“Not sure” 
 
 
 class Request(BaseModel):
+    """What the page sends with any action. `scene` is what it showed then."""
+
     scene: dict[str, Any] = {}
 
 
 class Answers(Request):
+    """One answer to some finds, or `None` to take theirs back."""
+
     ids: list[str]
     answer: Literal["yes", "no", "unsure"] | None
 
 
 class Outline(Request):
+    """A drawn outline, in the page's coordinates."""
+
     world: int
+    # These are as in GeoJSON, but a ring doesn't repeat its first corner.
     polygons: list[list[list[tuple[FiniteFloat, FiniteFloat]]]]
-    """As in GeoJSON, but a ring doesn't repeat its first corner."""
     replaces: str = ""
 
 
 class Confirmation(Request):
+    """The user's word that the map is right in a square."""
+
     square: str
+    # These are the ids of the arrays that the page showed.
     shown: list[str]
-    """The ids of the arrays that the page showed."""
     looked_twice: bool = False
 
 
 def answer(history: History, asked: Answers) -> None:
+    """Give one answer to some finds or to a square, or take their answers back."""
     review, words = history.review, _WORDS[asked.answer]
     with review.lock:
         inventory, subject = review.inventory, counted(len(asked.ids), "find")
@@ -58,7 +67,7 @@ def answer(history: History, asked: Answers) -> None:
 
 
 def draw(history: History, world: World, asked: Outline) -> str:
-    """Returns the new outline's id."""
+    """Add an outline, and return its id."""
     review, surveyed = history.review, history.review.map.placer.surveyed
     polygons = [rings for rings in asked.polygons if rings and min(map(len, rings)) >= 3]
     on_page = shapely.MultiPolygon([(shell, holes) for shell, *holes in polygons])
@@ -74,7 +83,7 @@ def draw(history: History, world: World, asked: Outline) -> str:
 
 
 def confirm(history: History, worlds: dict[str, World], asked: Confirmation) -> dict[str, Any]:
-    """Returns nothing if the square now counts, or else what to look at a second time."""
+    """Confirm a square. If it needs a second look first, return what to look at."""
     review = history.review
     with review.lock:
         square = square_named(review, asked.square)
@@ -90,6 +99,7 @@ def confirm(history: History, worlds: dict[str, World], asked: Confirmation) -> 
 
 
 def square_named(review: Review, name: str) -> Square:
+    """Return the square with this id, or tell the page's user that it is gone."""
     try:
         return review.square(name)
     except InputError:

@@ -1,4 +1,4 @@
-"""The page's cards: a find, an outline or a square, with its picture and what stands of it."""
+"""A card on the page shows a find, an outline or a square, with its picture and what stands of it."""
 
 from typing import Any
 
@@ -13,7 +13,9 @@ from pscnn_ray.imagery.mosaic import Frame
 from pscnn_ray.inventory.inventory import Inventory
 from pscnn_ray.inventory.log import CHECKED, DELETED, DRAWN, MISSED, NO, SQUARE_PREFIX, UNCLEAR, YES
 
+# A picture has at least this many pixels on a side.
 PICTURE = 384
+# It shows this multiple of the outline's size (the second), plus these metres (the first).
 CONTEXT_M, CONTEXT_SHARE = 12, 1.2
 MARK_M = 2
 _STANDING = {
@@ -25,7 +27,7 @@ _STANDING = {
 
 
 def _frame(inventory: Inventory, outline: pd.Series, zoom: float = 1) -> tuple[Frame, float, Any]:
-    """Around an outline, its side in metres, and the outline in degrees or in its image's pixels."""
+    """Return a frame around an outline, its side in metres, and the outline in the frame's units."""
     about = inventory.about
     source = about.by_path[outline["source"]].source
     place = moved(outline["geometry"], source.grid.crs and about.crs, LON_LAT)
@@ -38,20 +40,18 @@ def _frame(inventory: Inventory, outline: pd.Series, zoom: float = 1) -> tuple[F
 
 
 def picture(inventory: Inventory, outline: pd.Series, zoom: float) -> Array:
+    """Return a card's picture as RGBA. A `zoom` of 3 shows three times as far."""
     return inventory.about.mosaic.picture(_frame(inventory, outline, zoom)[0])
 
 
 def card(inventory: Inventory, outline: pd.Series) -> dict[str, Any]:
-    """Its `outline` is an SVG path in a square from -1 to 1."""
+    """Return what the page shows of an outline. Its `outline` is an SVG path."""
     frame, side_m, place = _frame(inventory, outline)
     name, answer = outline["id"], answer_on(inventory, outline["id"])
+    kind = "mark" if answer in (MISSED, CHECKED) else "find"
     return {
         "id": name,
-        "kind": "square"
-        if name.startswith(SQUARE_PREFIX)
-        else "mark"
-        if answer in (MISSED, CHECKED)
-        else "find",
+        "kind": "square" if name.startswith(SQUARE_PREFIX) else kind,
         "answer": answer,
         "standing": _STANDING.get(answer) or _standing_of_find(inventory, name, answer),
         "area_m2": float(outline["area_m2"]),
@@ -72,7 +72,7 @@ def svg_path(outline: shapely.Geometry, side: int) -> str:
 
 
 def answer_on(inventory: Inventory, name: str) -> str:
-    """The user's own word that stands under an id, or ""."""
+    """Return the user's own word that stands under an id, or ""."""
     answer: str = inventory.latest_answers.get(name, "")
     return NO if answer == DELETED else answer
 

@@ -1,4 +1,4 @@
-"""What the page of changes can ask of the server."""
+"""The page of changes can ask these things of the server."""
 
 from typing import Any
 
@@ -22,11 +22,14 @@ YEARS = ("earlier", "later")
 
 
 class Decision(BaseModel):
+    """What the user says of one change."""
+
     id: str
     change: str | None
 
 
 def routes_of_changes(review: ChangeReview) -> flask.Blueprint:
+    """Return all the routes of a review of changes."""
     routes, views = flask.Blueprint("changes", __name__), dict(zip(YEARS, review.views, strict=True))
     in_metres = review.table.set_index("id").geometry.to_crs(review.ground.crs)
     flights = flights_of(review.summary, Heading.read(review.folder))

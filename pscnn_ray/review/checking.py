@@ -1,4 +1,4 @@
-"""One square of the sample: what it shows, and the corrections that confirm it."""
+"""This file says what one square of the sample shows, and which corrections confirm it."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -23,6 +23,8 @@ FAR = 0.02
 
 
 class Square:
+    """The square at one position of a sample."""
+
     def __init__(self, inventory: Inventory, surveyed: Surveyed, checks: Checks, position: int) -> None:
         self.inventory, self.surveyed, self.checks, self.position = inventory, surveyed, checks, position
         self.row, self.id = checks.squares.iloc[position], checks.sample.id_of(position)
@@ -30,12 +32,13 @@ class Square:
 
     @cached_property
     def shape(self) -> shapely.Geometry:
-        """What was surveyed of it, in the map's coordinates."""
+        """What was surveyed of the square, in the map's coordinates."""
         about = self.inventory.about
         in_pixels = self.surveyed.part_of(self.source, Window(*map(int, self.row[WINDOW])))
         return about.by_path[self.source].source.grid.place(in_pixels, about.crs)
 
     def reaching_in(self, outlines: GeoDataFrame) -> GeoDataFrame:
+        """Return those of the outlines that reach into the square."""
         own = outlines_of(self.inventory.about, {"id": [self.id], "source": [self.source]}, [self.shape])
         pairs = overlaps(outlines, own)
         areas = shapely.area(outlines.geometry.to_numpy()[pairs["one"]])
@@ -50,7 +53,7 @@ class Square:
         return correction._replace(sample=self.checks.sample.name)
 
     def confirmed(self, outlines: Sequence[shapely.Geometry] | None = None) -> list[Correction]:
-        """A "yes" for each array in it, and "no array" for the rest of its ground.
+        """Return a "yes" for each array in the square, and "no array" for the rest of its ground.
 
         `outlines` take the place of those arrays. They are in the coordinates of `candidates.parquet`.
         """
@@ -82,14 +85,14 @@ class Square:
         return [*named, self.answered(CHECKED)]
 
     def effect_m2(self) -> float:
-        """How far what has changed in it since the map was frozen would move the total."""
+        """Return how far the square's changes since the map was frozen would move the total."""
         checks = self.checks
         end_of_round = min((self.position // ROUND + 1) * ROUND, len(checks.squares))
         chance = checks.chances(max(checks.counted, end_of_round))[self.position]
         return float((checks.now["area_m2"].iloc[self.position] - self.row["area_m2"]) / chance)
 
     def to_look_at_again(self) -> GeoDataFrame:
-        """The user's corrections in it since the map was frozen, if they would move the total far."""
+        """Return the square's corrections since the map was frozen, if they move the total far."""
         since = self.inventory.history.iloc[self.checks.sample.corrections :]
         since = since[since["stands"] & since["answer"].isin([YES, NO, DRAWN, DELETED])]
         is_far = abs(self.effect_m2()) > FAR * self.checks.squares["area_m2"].sum()

@@ -1,4 +1,4 @@
-"""Undo and redo. The server keeps them, so they hold after a reload and in every tab."""
+"""The server keeps undo and redo, so they hold after a reload and in every tab."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -10,14 +10,18 @@ from pscnn_ray.store.versions import FORMAT_VERSION
 
 
 class Action(NamedTuple):
+    """One thing that the user did, with the corrections that make it and those that undo it."""
+
     words: str
+    # The page showed this when it was done. Undo and redo go back there.
     scene: dict[str, Any]
-    """What the page showed when it was done. Undo and redo go back there."""
     corrections: list[Correction]
     inverse: list[Correction]
 
 
 class History:
+    """The actions that have been done and undone since the command started."""
+
     def __init__(self, review: Review) -> None:
         self.review = review
         self.done: list[Action] = []
@@ -48,7 +52,7 @@ class History:
 
 
 def _inverse_of(corrections: Sequence[Correction], log: Sequence[Correction]) -> list[Correction]:
-    """The log only grows. So each id is withdrawn, from the last, and what stood is said again."""
+    """Undo corrections in a log that only grows: withdraw each id, and say again what stood."""
     latest = {correction.id: correction for correction in corrections}
     withdrawals = [own._replace(answer=WITHDRAWN, sample="") for own in reversed(latest.values())]
     earlier = [own for own in compress(log, standing(log)) if own.id in latest]

@@ -1,4 +1,4 @@
-"""A map's corrections, as labelled tiles to train on."""
+"""A map's corrections become labelled tiles to train on."""
 
 from collections.abc import Iterator
 
@@ -13,9 +13,10 @@ from pscnn_ray.labels.cutting import Marked, tile_around
 
 
 def tiles_of_corrections(inventory: Inventory, side_m: float) -> Iterator[Marked]:
-    """A "no" makes a tile without panels only if nothing else in it is, or may be, an array.
+    """Yield a tile of `side_m` metres around each correction.
 
-    A tile gets an outline too, if all of its arrays were drawn or confirmed and one was drawn.
+    A "no" makes a tile without panels only if nothing else in it is, or may be, an array. A tile gets an
+    outline too, if all of its arrays were drawn or confirmed and one was drawn.
     """
     about, corrections = inventory.about, inventory.corrections
     if corrections.empty:

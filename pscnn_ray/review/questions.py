@@ -1,4 +1,4 @@
-"""Which candidates Teach asks about, and when it has asked enough."""
+"""This file chooses the candidates that Teach asks about, and says when it has asked enough."""
 
 from itertools import islice
 from typing import NamedTuple
@@ -19,7 +19,7 @@ AGREEMENT, SHOWN = 0.8, 15
 
 
 def to_teach(inventory: Inventory, min_score: float, count: int) -> list[int]:
-    """In turn a doubtful candidate, a large kept one, and a large one that teaching has moved."""
+    """Choose in turn a doubtful candidate, a large kept one, and a large one that teaching moved."""
     taught, area_m2 = inventory.taught, inventory.candidates["area_m2"].to_numpy()
     margin = taught.log_odds - log_odds_of(min_score)
     # One that teaching would move, and has not, may be too large to move unasked.
@@ -31,9 +31,7 @@ def to_teach(inventory: Inventory, min_score: float, count: int) -> list[int]:
 
     def best(worth: Array, among: Array) -> list[int]:
         positions = np.flatnonzero(among)
-        if (
-            len(positions) > count
-        ):  # Sorting them all would take longer than the rest of a deck of cards.
+        if len(positions) > count:  # Sorting them all would take longer than all the rest.
             positions = np.sort(positions[np.argpartition(-worth[positions], count)[:count]])
         return list(positions[np.argsort(-worth[positions], kind="stable")].tolist())
 
@@ -46,11 +44,14 @@ def to_teach(inventory: Inventory, min_score: float, count: int) -> list[int]:
 
 
 class Progress(NamedTuple):
+    """Whether teaching has settled, and a line that tells the user so."""
+
     is_settled: bool
     advice: str
 
 
 def progress_of(inventory: Inventory) -> Progress:
+    """Judge whether more answers would still change much."""
     taught, given = inventory.taught, inventory.given
     so_far = f"{np.sum(given != ''):,} of {len(given):,} finds have an answer."
     if (given != "").all():

@@ -17,5 +17,6 @@ def image(pixels: Array) -> flask.Response:
 
 
 def report_of(folder: str) -> flask.Response:
+    """Reply with a folder's `report.html`."""
     page = files.read(f"{folder}/report.html")
     return flask.Response(page, headers={"Content-Security-Policy": REPORT_POLICY})

@@ -1,4 +1,4 @@
-"""A review: questions out, corrections in, and the inventory that follows. The page uses this object."""
+"""A review gives out questions and takes in corrections. The page and Python programs both use it."""
 
 import threading
 from collections.abc import Iterable, Mapping, Sequence
@@ -43,8 +43,8 @@ class Question(TypedDict):
 
     id: str
     source: str
+    # Its outline is WKB.
     geometry: bytes
-    """Its outline as WKB."""
     area_m2: float
     confidence: float
     score: float
@@ -57,12 +57,15 @@ class SquareToCheck(TypedDict):
 
     id: str
     source: str
+    # Its outline is WKB, in the coordinates of `candidates.parquet`.
     geometry: bytes
-    """WKB, in the coordinates of `candidates.parquet`."""
 
 
 class Review:
-    """Get one from `open_review`. Several threads, or several reviews of one map, may answer."""
+    """The review of a map. Get one from `open_review`.
+
+    Several threads, or several reviews of one map, may answer. Each call is on disk when it returns.
+    """
 
     def __init__(self, finished: FinishedMap, seed: int | None = None) -> None:
         self.map, self.log, self.sampler = finished, Log(finished.folder), Sampler(finished, seed)
@@ -72,7 +75,7 @@ class Review:
 
     @property
     def inventory(self) -> Inventory:
-        """As it is now. Other commands, other reviews and QGIS may all have changed the map."""
+        """The map as it is now. Other commands, other reviews and QGIS may all have changed it."""
         with self.lock:
             self._refresh()
             return self._inventory
@@ -88,7 +91,7 @@ class Review:
 
     @property
     def stamp(self) -> str:
-        """It changes when a review, a command or QGIS has written to the map's files."""
+        """A text that changes when a review, a command or QGIS has written to the map's files."""
         return files.digest([self._stamps_of_geopackages(), self._other_stamps()])
 
     def _stamps_of_geopackages(self) -> list[str]:
@@ -101,7 +104,15 @@ class Review:
         return [files.stamp(self.log.path), files.stamp(self.map.stored.options)]
 
     def next(self, count: int = 24, purpose: Literal["teach"] = "teach") -> list[Question]:
-        """The unanswered candidates that teach the most, with the columns of `candidates.parquet`."""
+        """Return the unanswered candidates that teach the most.
+
+        Args:
+            count: How many to return at most.
+            purpose: Only "teach". For a total with an interval, use `squares`.
+
+        Returns:
+            A dict for each, with the columns of `candidates.parquet`.
+        """
         if purpose != "teach":
             raise InputError(
                 f'purpose "{purpose}": candidates only "teach" (for a total with an interval, confirm '
@@ -122,11 +133,17 @@ class Review:
         return list(rows[CANDIDATES.names].to_dict("records"))
 
     def answer(self, answers: Mapping[str, str | None]) -> None:
-        """By id: "yes", "no", "unsure", or `None` to take one back. They are on disk when it returns."""
+        """Answer candidates, drawings or squares.
+
+        Args:
+            answers: For each id, "yes", "no" or "unsure". `None` takes back an answer, a drawing,
+                a mark or a check. For a square, "unsure" means "can't tell".
+        """
         with self.lock:
             self.record(self.corrections_for(answers))
 
     def corrections_for(self, answers: Mapping[str, str | None]) -> list[Correction]:
+        """Turn answers into corrections, or refuse them all."""
         inventory, corrections = self.inventory, []
         for name, answer in answers.items():
             if answer is not None and answer not in ANSWERS:
@@ -145,10 +162,15 @@ class Review:
         return corrections
 
     def draw(self, polygon: shapely.Geometry, source: files.PathLike | None = None) -> str:
-        """Add an array, which replaces the outlines under it. `answer` takes it back by its id.
+        """Add an array, which replaces the outlines under it.
 
-        `polygon` is in the coordinates of `candidates.parquet`. On an image with no georeference it is
-        in pixels, and `source` names that image if the map has others.
+        Args:
+            polygon: Its outline, in the coordinates of `candidates.parquet`. On an image with no
+                georeference, those are pixels.
+            source: The path of such an image, if the map has others.
+
+        Returns:
+            The array's id, by which `answer` takes it back.
         """
         with self.lock:
             inventory, shape = self.inventory, shape_of(polygon)
@@ -162,7 +184,12 @@ class Review:
         return corrections[-1].id
 
     def mark_missed(self, lon: float, lat: float) -> str:
-        """An array that no candidate covers. With no outline, it is only a label. Returns its id."""
+        """Mark an array for training, and return the mark's id. With no outline, it is in no total.
+
+        Args:
+            lon: Its longitude in WGS 84.
+            lat: Its latitude.
+        """
         about, place = self.map.about, shapely.Point(round(lon, 8), round(lat, 8))
         point = moved(place, LON_LAT, about.crs)
         source = about.mosaic.under(place) and self.map.placer.surveyed.source_under(point, EARTH)
@@ -175,10 +202,13 @@ class Review:
         return name
 
     def squares(self) -> list[SquareToCheck]:
-        """What is left of this round of squares to check: each one's `id`, `source` and `geometry`.
+        """Return what is left of this round of squares to check.
 
-        The geometry is WKB, in the coordinates of `candidates.parquet`. Once the round is whole, the
-        next begins, until all the ground is checked.
+        Once the round is whole, the next begins. The list is empty when all the ground is checked.
+
+        Returns:
+            A dict for each, with its `id`, its `source`, and its `geometry` as WKB in the
+            coordinates of `candidates.parquet`.
         """
         rows, crs = [], self.map.about.crs
         for square in self.waiting_squares():
@@ -188,13 +218,14 @@ class Review:
         return rows
 
     def waiting_squares(self) -> list[Square]:
+        """Return the squares of this round that have no answer yet."""
         with self.lock:
             inventory = self.inventory
             checks = self.sampler.checks(inventory)
         return [Square(inventory, self.map.placer.surveyed, checks, n) for n in checks.waiting]
 
     def square(self, name: str) -> Square:
-        """One of this round, or of an earlier one."""
+        """Return a square of this round, or of an earlier one."""
         with self.lock:
             inventory = self.inventory
             checks = self.sampler.checks(inventory, name)
@@ -204,10 +235,13 @@ class Review:
         raise InputError(f"{name}: is no square of this sample (use the ids of `squares`)")
 
     def confirm(self, square: str, outlines: Iterable[shapely.Geometry] | None = None) -> None:
-        """Say that the map is right in a square, given its id.
+        """Say that the map is right in a square.
 
-        With `outlines`, those first become the only arrays that reach into it. They are in the
-        coordinates of `candidates.parquet`.
+        Args:
+            square: The square's id.
+            outlines: If these are given, they first become the only arrays that reach into it, less
+                those whose middle lies outside the mapped ground. They are in the coordinates of
+                `candidates.parquet`.
         """
         if isinstance(outlines, shapely.Geometry):
             outlines = shapely.get_parts(outlines)
@@ -215,6 +249,7 @@ class Review:
             self.record(self.square(square).confirmed(None if outlines is None else list(outlines)))
 
     def record(self, corrections: Sequence[Correction]) -> None:
+        """Add corrections to the log."""
         self.log.append(with_looks(self.map.about, corrections))
 
     @property

@@ -1,4 +1,4 @@
-"""What the page can ask of the server. It keeps no answer itself, and draws from these replies alone."""
+"""The page can ask these things of the server. It keeps no answer, and draws from the replies alone."""
 
 from typing import Any
 
@@ -28,12 +28,16 @@ CARDS_A_DECK = 24
 
 
 class Place(BaseModel):
+    """A point on the page's map."""
+
     world: int
     lon: FiniteFloat
     lat: FiniteFloat
 
 
 class View(BaseModel):
+    """What the page's map shows."""
+
     world: int
     west: FiniteFloat
     south: FiniteFloat
@@ -43,6 +47,8 @@ class View(BaseModel):
 
 
 class Step(BaseModel):
+    """A step from one find to the next, or back."""
+
     only: shapes.Filter
     step: int
     id: str = ""
@@ -50,18 +56,23 @@ class Step(BaseModel):
 
 
 class Listing(BaseModel):
+    """A page of the user's answers."""
+
     page: NonNegativeInt
+    # These are answers, with commas between them. Empty means all.
     only: str
-    """Answers, with commas between them. Empty is all."""
 
 
 class SiteConfirmation(actions.Request):
+    """The user's word that the map is right at a place of the worklist."""
+
     id: str
+    # These are the ids of the arrays that the page showed.
     shown: list[str]
-    """The ids of the arrays that the page showed."""
 
 
 def routes_of(review: Review) -> flask.Blueprint:
+    """Return all the routes of one map's review."""
     routes = flask.Blueprint("review", __name__, leaflet.BASE_DIR, "/leaflet")
     history, worlds = History(review), worlds_of(review.map.about)
     _add_cards(routes, review)
@@ -76,7 +87,7 @@ def routes_of(review: Review) -> flask.Blueprint:
 
     @routes.get("/setting")
     def setting() -> Json:
-        """What no answer changes."""
+        """Tell the page what no answer changes."""
         home = next(iter(worlds.values())).focus()
         return {"name": review.map.folder.rpartition("/")[2], "home": home}
 
@@ -117,7 +128,7 @@ def _add_cards(routes: flask.Blueprint, review: Review) -> None:
 
     @routes.get("/answers")
     def answers() -> Json:
-        """A page of the user's answers, from the latest on."""
+        """List a page of the user's answers, from the latest on."""
         asked, latest = Listing.model_validate(request.args.to_dict()), review.inventory.latest_answers
         ids = (latest[latest.isin(asked.only.split(","))] if asked.only else latest).index[::-1]
         page = min(asked.page, max(0, len(ids) - 1) // CARDS_A_DECK)
@@ -162,7 +173,7 @@ def _add_map(routes: flask.Blueprint, review: Review, worlds: dict[str, World]) 
 
     @routes.get("/ground")
     def ground() -> Json:
-        """Whether a place was mapped, and the network's faint outline there."""
+        """Say whether a place was mapped, and give the network's faint outline there."""
         asked = Place.model_validate(request.args.to_dict())
         world = _world(numbered, asked.world)
         point = world.from_page(shapely.Point(asked.lon, asked.lat))
@@ -175,7 +186,7 @@ def _add_map(routes: flask.Blueprint, review: Review, worlds: dict[str, World]) 
 
     @routes.get("/square")
     def square() -> Json:
-        """The one with an `id`, or else the next to check. There is none once all ground is checked."""
+        """Describe the square with an `id`, or else the next to check, if any is left."""
         name = request.args.get("id")
         waiting = [actions.square_named(review, name)] if name else review.waiting_squares()
         if not waiting:

@@ -1,4 +1,4 @@
-"""Freezing a map, and drawing the order in which its squares are checked."""
+"""This file freezes a map, and draws the order in which its squares are checked."""
 
 from functools import cached_property
 
@@ -21,14 +21,16 @@ OUTLINE_ERROR = 0.15
 
 
 class Sampler:
+    """What draws a map's sample. A `seed` fixes the order of its squares."""
+
     def __init__(self, finished: FinishedMap, seed: int | None) -> None:
         self.map, self.rng = finished, np.random.default_rng(seed)
 
     def checks(self, inventory: Inventory, square: str = "") -> Checks:
-        """Those of the one sample.
+        """Return the checks of the map's one sample.
 
-        Until its first square is answered, teaching gets it drawn anew, unless the caller already
-        holds the id of a `square` of it.
+        Until its first square is answered, teaching gets it drawn anew, unless the caller already holds
+        the id of a `square` of it.
         """
         if inventory.checks:
             return inventory.checks
@@ -41,7 +43,7 @@ class Sampler:
         return Checks(sample, inventory.history, inventory.installations)
 
     def _is_fresh(self, sample: Sample, inventory: Inventory) -> bool:
-        """Whether every correction since it was drawn may be part of checking its first round."""
+        """Say whether each correction since it was drawn may be part of checking its first round."""
         since = inventory.history.iloc[sample.corrections :]
         in_round = overlaps(since, sample.squares.frame.iloc[:ROUND])["one"].nunique()
         return sample.basis == self._basis(inventory) and in_round == np.sum(since["area_m2"] > 0)
@@ -61,13 +63,11 @@ class Sampler:
 
 
 def frozen(ground: Squares, inventory: Inventory) -> pd.DataFrame:
-    """The squares with what the map holds in each, the `doubt` of that, and their `weight`."""
+    """Return the squares with what the map holds in each, the `doubt` of that, and their `weight`."""
     installations = inventory.installations
     squares = ground.frame.join(ground.contents(installations))
-    area_m2, is_confirmed = (
-        installations["area_m2"].to_numpy(),
-        installations["verdict"].isin([YES, DRAWN]),
-    )
+    area_m2 = installations["area_m2"].to_numpy()
+    is_confirmed = installations["verdict"].isin([YES, DRAWN])
     doubtful_m2 = ground.spread(
         ground.shares(installations), area_m2 * np.where(is_confirmed, OUTLINE_ERROR, 1)
     )
@@ -77,10 +77,10 @@ def frozen(ground: Squares, inventory: Inventory) -> pd.DataFrame:
 
 
 def _hints_of(ground: Squares, inventory: Inventory) -> Array:
-    """How wrong the map may be in each square, in m².
+    """Guess how wrong the map may be in each square, in m².
 
-    That is the U-Net's response outside the finds, and its doubt inside those that are kept. A find
-    that the user has answered leaves no doubt but that of its outline.
+    That is the U-Net's response outside the finds, and its doubt inside those that are kept. A find that
+    the user has answered leaves no doubt but that of its outline.
     """
     candidates = inventory.candidates
     area_m2, confidence = candidates["area_m2"].to_numpy(), candidates["confidence"].to_numpy()

@@ -1,4 +1,4 @@
-"""The page's server. It answers only this machine, and only those who know its link."""
+"""The page's server answers only this machine, and only those who know its link."""
 
 import logging
 import mimetypes
@@ -27,7 +27,7 @@ HEADERS = {
 
 
 def application(review: Review | ChangeReview, token: str, port: int) -> flask.Flask:
-    """Every path starts with the token. A cookie would go to this machine's other servers too."""
+    """Build the app. Every path starts with the token, as a cookie would reach other servers too."""
     app = flask.Flask(__name__, static_folder="page", static_url_path=f"/{token}/page")
     mimetypes.add_type("text/javascript", ".js")  # Windows may say text/plain, which no browser runs.
     app.config["MAX_CONTENT_LENGTH"] = 2**20
@@ -62,6 +62,7 @@ def application(review: Review | ChangeReview, token: str, port: int) -> flask.F
 
 
 def serve(review: Review | ChangeReview, port: int, browser: bool) -> None:
+    """Serve a review until Ctrl-C, and then save it. Port 0 is any free one."""
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except (OSError, OverflowError) as error:
@@ -69,9 +70,8 @@ def serve(review: Review | ChangeReview, port: int, browser: bool) -> None:
             f"--port {port}: can't be used: {error} (choose another, or leave it out)"
         ) from None
     token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
-    logging.getLogger("waitress.queue").setLevel(
-        logging.ERROR
-    )  # A deck of cards is many pictures at once.
+    # Waitress would warn of its queue, as a deck of cards is many pictures at once.
+    logging.getLogger("waitress.queue").setLevel(logging.ERROR)
     server = create_server(application(review, token, port), sockets=[listener], threads=6)
     link = f"http://127.0.0.1:{port}/{token}/"
     print(f"The review is at {link}\nEach answer is stored as you give it. Ctrl-C ends it.", flush=True)

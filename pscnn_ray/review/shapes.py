@@ -1,4 +1,4 @@
-"""The outlines on the page's map, and the way from one to the next."""
+"""This file gives the page's map its outlines, and the way from one to the next."""
 
 from typing import Any, Literal
 
@@ -12,13 +12,13 @@ from pscnn_ray.inventory.log import DRAWN, MISSED, NO, UNSURE
 from pscnn_ray.review.worlds import World
 
 Filter = Literal["all", "counted", "unanswered", "uncounted", "unsure", "drawn", "checking"]
-# On the map at once: the largest of those in view.
+# The map shows this many outlines at once, which are the largest of those in view.
 MOST_SHAPES = 1500
 _COLUMNS = ["id", "world", "counted", "answer", "area_m2", "geometry"]
 
 
 def _outlines(inventory: Inventory, only: Filter, near: Any = slice(None)) -> GeoDataFrame:
-    """The candidates at the positions `near`, and all that the user has drawn, refused or marked."""
+    """Return the candidates at the positions `near`, and all that the user drew, refused or marked."""
     left, arrays = inventory.corrected
     found = left.assign(counted=inventory.kept).iloc[near].rename(columns={"given": "answer"})
     said = inventory.corrections.drop_duplicates("id", keep="last")
@@ -43,6 +43,7 @@ def _outlines(inventory: Inventory, only: Filter, near: Any = slice(None)) -> Ge
 
 
 def in_view(inventory: Inventory, world: World, box: shapely.Geometry, only: Filter) -> dict[str, Any]:
+    """Return the outlines in a box of the page's map that pass the filter."""
     view = world.from_page(box.segmentize(max(box.length, 1e-9) / 16))
     outlines = _outlines(inventory, only, np.sort(inventory.candidates.sindex.query(view)))
     outlines = outlines[(outlines["world"] == world.name) & outlines.intersects(view)]
@@ -58,7 +59,7 @@ def in_view(inventory: Inventory, world: World, box: shapely.Geometry, only: Fil
 def neighbour(
     inventory: Inventory, worlds: dict[str, World], only: Filter, name: str, area_m2: float, step: int
 ) -> dict[str, Any]:
-    """The outline after the one with this id and area, by size. A `step` of -1 goes back.
+    """Return the outline after the one with this id and area, by size. A `step` of -1 goes back.
 
     An answer may have taken that one out of the filter. After the last comes the first again.
     """

@@ -1,4 +1,4 @@
-"""The map view's imagery, as Web Mercator tiles."""
+"""The page's map gets its imagery as Web Mercator tiles."""
 
 from functools import cached_property
 
@@ -16,26 +16,28 @@ from pscnn_ray.store.rows import BlockRow
 from pscnn_ray.store.tables import window_of
 
 SIDE = 256
+# A tile is read from the imagery if its side spans at most this many pixels. Further out, the thumbnails
+# that mapping kept are shown.
 MOST_READ = 4096
-"""Pixels along a tile's side. Further out, the thumbnails that mapping kept are shown."""
 MOST_FILES = 64
 
 
 class Tiles:
+    """The tiles of one map."""
+
     def __init__(self, stored: Parts, about: About) -> None:
         self.stored, self.about, self.mosaic = stored, about, about.mosaic
 
     def tile(self, world: World, zoom: int, column: int, row: int) -> Array:
+        """Return one tile as RGBA, shaped (`SIDE`, `SIDE`, 4)."""
         edges = (np.array([[column, row], [column + 1, row + 1]]) / 2 ** (zoom - 1) - 1) * (1, -1)
         corner, opposite = reproject(edges * HALF_THE_WORLD, MERCATOR, LON_LAT)
         if world.image:
             corner, opposite = corner / world.degrees_a_pixel, opposite / world.degrees_a_pixel
             return self.mosaic.picture(Frame(corner, (opposite - corner) / SIDE, SIDE, world.image))
         frame = Frame(corner, (opposite - corner) / SIDE, SIDE)
-        side_m, sources = (
-            SIDE * frame.step[0] / degrees_a_metre(corner[1])[0],
-            self.mosaic.under(frame.box),
-        )
+        side_m = SIDE * frame.step[0] / degrees_a_metre(corner[1])[0]
+        sources = self.mosaic.under(frame.box)
         if len(sources) <= MOST_FILES and all(side_m / min(s.pixel_m) <= MOST_READ for s in sources):
             return self.mosaic.picture(frame)
         canvas, (blocks, tree) = np.zeros((SIDE, SIDE, 4), np.uint8), self._blocks

@@ -16,17 +16,19 @@ from pscnn_ray.store.about import About
 
 @dataclass(frozen=True)
 class World:
+    # The page names it by this number.
+    """What the page shows at a time: the Earth, or one image that has no georeference."""
+
     number: int
-    """How the page names it."""
     title: str
     image: Source | None
     crs: str | None
+    # This is a box around its imagery, in degrees or in the image's pixels.
     extent: shapely.Geometry
-    """Around its imagery: in degrees, or in the image's pixels."""
 
     @property
     def name(self) -> str:
-        """As the column `world` has it."""
+        """Its name, as the column `world` has it."""
         return self.image.path if self.image else EARTH
 
     @property
@@ -36,18 +38,19 @@ class World:
         return np.array([across_m / METRES_PER_DEGREE, -down_m / METRES_PER_DEGREE])
 
     def to_page(self, shapes: Any) -> Any:
-        """A geometry, or an array of them, from the map's coordinates."""
+        """Move a geometry, or an array of them, from the map's coordinates to the page's."""
         if self.image:
             return shapely.transform(shapes, lambda pixels: pixels * self.degrees_a_pixel)
         return moved(shapes, self.crs, LON_LAT)
 
     def from_page(self, shape: shapely.Geometry) -> shapely.Geometry:
+        """Undo `to_page`."""
         if self.image:
             return shapely.transform(shape, lambda degrees: degrees / self.degrees_a_pixel)
         return moved(shape, LON_LAT, self.crs)
 
     def focus(self, shape: shapely.Geometry | None = None) -> dict[str, Any]:
-        """What the page needs to show a shape, or else all the imagery."""
+        """Return what the page needs in order to show a shape, or else all the imagery."""
         limits = (self.to_page(self.extent) if self.image else self.extent).bounds
         return {
             "world": {"number": self.number, "title": self.title, "limits": limits},
@@ -56,7 +59,7 @@ class World:
 
 
 def worlds_of(about: About) -> dict[str, World]:
-    """By their names, in the order of their numbers. Earth comes first, if any file lies on it."""
+    """Return a map's worlds by name, in the order of their numbers. Earth comes first."""
     worlds = []
     footprints = [
         file.source.grid.footprint(file.window) for file in about.files if file.source.grid.crs

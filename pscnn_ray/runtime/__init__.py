@@ -1,1 +1,1 @@
-"""Ray, its machines, and what the user sees while they work."""
+"""This package runs work on Ray's machines, and shows the user how it is going."""

@@ -1,4 +1,4 @@
-"""Where work runs: on Ray once it is started, and until then in this process, by the same functions."""
+"""Work runs on Ray once that is started. Until then the same functions run it in this process."""
 
 import logging
 import os
@@ -31,10 +31,12 @@ SHARED_DISK = "PSCNN_SHARED_DISK"
 
 
 class Cluster(ExitStack):
+    """Where one command's work runs. Leaving it ends a Ray that it started."""
+
     def __init__(
         self, address: str | None, out: str, inputs: Iterable[str], device: Device = "auto"
     ) -> None:
-        """Workers will read `inputs` and write to `out`."""
+        """Start nothing yet. Workers will read `inputs` and write to `out`."""
         super().__init__()
         self.log, self.device = f"{out}/ray.log", device
         self.address = address or os.environ.get("RAY_ADDRESS")
@@ -45,6 +47,7 @@ class Cluster(ExitStack):
         self.will_read([out, *inputs])
 
     def will_read(self, paths: Iterable[str]) -> None:
+        """Refuse local paths if the cluster has machines that can't see them."""
         self.local_path = self.local_path or next(filter(files.is_local, paths), None)
         if self.capacity.machines > 1 and self.local_path and not os.environ.get(SHARED_DISK):
             raise InputError(
@@ -53,6 +56,7 @@ class Cluster(ExitStack):
             )
 
     def start(self) -> None:
+        """Start or join Ray, unless that is done, and find out which machines it has."""
         if not self.started:
             self.enter_context(logging_to(self.log))
             with self.console.bar("Starting Ray"):
@@ -62,13 +66,13 @@ class Cluster(ExitStack):
             self.will_read(())
 
     def start_if_asked(self) -> None:
-        """A Ray or a GPU that the user names is used, however small the job."""
+        """Start Ray if the user named one, or a GPU, however small the job."""
         if self.address or self.device == "gpu":
             self.start()
 
     @cached_property
     def for_networks(self) -> Capacity:
-        """With the GPUs only if torch can use them. Finding out starts a machine that has one."""
+        """The capacity, with the GPUs only if torch can use them. Finding out starts one's machine."""
         self.start()
         fault = None if self.capacity.gpus else "Ray finds none"
         if self.device != "cpu" and not fault:
@@ -86,7 +90,7 @@ class Cluster(ExitStack):
     def tasks(
         self, function: Callable[..., Result], items: Iterable[Any], *shared: Any
     ) -> Iterator[Result]:
-        """`function(item, *shared)` for each item, in order."""
+        """Yield `function(item, *shared)` for each item, in order."""
         if not self.started:
             return (function(item, *shared) for item in items)
         return spread(function, items, shared, self.capacity.tasks(), self.console.say)
@@ -94,9 +98,10 @@ class Cluster(ExitStack):
     def each(
         self, title: str, function: Callable[..., Result], items: Sequence[Any], *shared: Any
     ) -> list[Result]:
-        """`function(some_items, *shared)` over all items, in few tasks, as each unpacks `shared`.
+        """Call `function(some_items, *shared)` until all items are done, and return the results.
 
-        Before Ray has started they run on threads, so `function` must change nothing in `shared`.
+        There are few calls, as each task unpacks `shared`. Before Ray has started they run on threads,
+        so `function` must change nothing in `shared`.
         """
         chunks = list(chunked(items, -(-len(items) // (TASKS_PER_CPU * self.capacity.cpus))))
         if self.started:
@@ -111,7 +116,7 @@ class Cluster(ExitStack):
         return results
 
     def heavy(self, function: Callable[..., Result], first: Any, *arguments: Any) -> Result:
-        """One call, with the resources of a training worker."""
+        """Make one call with the resources of a training worker."""
         request = self.for_networks.trainers(1)
         Waiting(request, self.console.say).for_room(1)
         (result,) = spread(function, [first], arguments, request, self.console.say)
@@ -132,7 +137,8 @@ class Cluster(ExitStack):
                 if isinstance(error, InputError):
                     raise error
                 faults += [error] if error else []
-                if (in_a_row := in_a_row + 1 if error else 0) == FAULTS_IN_A_ROW:
+                in_a_row = in_a_row + 1 if error else 0
+                if in_a_row == FAULTS_IN_A_ROW:
                     break
                 update(count / len(parts))
         if faults:

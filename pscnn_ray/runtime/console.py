@@ -1,4 +1,4 @@
-"""What the user sees: a bar while a stage works, and one line when it ends."""
+"""The user sees a bar while a stage works, and one line when it ends."""
 
 import logging
 import sys
@@ -22,16 +22,16 @@ from pscnn_ray.errors import InputError, counted
 
 log = logging.getLogger(__name__)
 
+# Such a function takes the share of a stage that is done.
 Report = Callable[[float], None]
-"""Takes the share of a stage that is done."""
 MESSAGES_SHOWN = 10
 TICK_S = 1
+# A log has no bar, so it gets a line after these seconds.
 FIRST_LINE_S, LATER_LINES_S = 3, 15
-"""A log has no bar, so it gets lines."""
 
 
 class Bar:
-    """It never goes back, though a resumed stage may."""
+    """The share of a stage that is done. It never goes back, though a resumed stage may."""
 
     share: float | None = None
 
@@ -40,7 +40,7 @@ class Bar:
 
 
 class Console:
-    """Holds on to the terminal, as `sys.stdout` goes to the log while Ray runs."""
+    """The user's terminal. It is held on to, as `sys.stdout` goes to the log while Ray runs."""
 
     def __init__(self) -> None:
         self.terminal = rich.console.Console(
@@ -52,10 +52,12 @@ class Console:
         self.terminal.print(line)
 
     def warn(self, line: str) -> None:
+        """Show a warning, and keep it for the report."""
         self.warnings.append(line)
         self.terminal.print(f"Warning: {line}", style="yellow")
 
     def warn_of_rejected(self, rejected: Mapping[str, str]) -> None:
+        """Show why the first few files were left out, and count the others."""
         for message in list(rejected.values())[:MESSAGES_SHOWN]:
             self.warn(f"left out {message}")
         if len(rejected) > MESSAGES_SHOWN:
@@ -63,7 +65,7 @@ class Console:
 
     @contextmanager
     def bar(self, title: str, progress_file: str | None = None) -> Iterator[Bar]:
-        """Call it with the share that is done, or have a worker `report_to` the file."""
+        """Show a bar. Call it with the share that is done, or have a worker `report_to` the file."""
         bar, finished, started = Bar(), threading.Event(), time.monotonic()
         with ExitStack() as stack:
             show = self._drawing(title, stack) if self.terminal.is_terminal else self._logging(title)
@@ -124,7 +126,7 @@ def _duration(seconds: float) -> str:
 
 
 def report_to(progress_file: str) -> Report:
-    """A worker's end of a bar. Call it as often as you like."""
+    """Return a worker's end of a bar, which may be called as often as it likes."""
     due = 0.0
 
     def report(share: float) -> None:

@@ -1,4 +1,4 @@
-"""Ray Train around a training loop: workers, checkpoints and failures.
+"""Ray Train gives a training loop its workers and checkpoints, and this file handles its failures.
 
 Ray is imported late, as it reads the settings of a private start only as it loads.
 """
@@ -26,12 +26,12 @@ from pscnn_ray.store import weights
 
 Result = TypeVar("Result")
 MAX_FAILURES = 10
+# Workers wait this long for each other, while labels are corrected.
 WAIT_S = 6 * 3600
-"""Ranks wait this long for each other, while labels are corrected."""
 
 
 class Rank:
-    """One worker's view of a `fit()`."""
+    """One worker's view of a `fit()`. It has the number `index` of `count`, and the first one leads."""
 
     def __init__(self, setup: Setup, tasks: Request) -> None:
         import ray.train.torch
@@ -45,30 +45,33 @@ class Rank:
         reuse_freed_memory()
 
     def share_of(self, *kinds: int) -> list[int]:
-        """Its tiles of each kind in a batch. They are dealt in turn, so the whole stays as it is."""
+        """Count its tiles of each kind in a batch. They are dealt in turn, so the whole stays."""
         ends = list(accumulate(kinds, initial=0))
         return [sum(n % self.count == self.index for n in range(*pair)) for pair in pairwise(ends)]
 
     def parallel(self, network: nn.Module) -> nn.Module:
+        """Wrap a network so that the workers share its gradients and its batch norm."""
         if self.count > 1:
             share_batch_norm(network)
         wrapped: nn.Module = self.train.torch.prepare_model(weights.place(network, self.device))
         return wrapped
 
     def gather(self, value: Result) -> list[Result]:
-        """Every worker's. It waits for them all."""
+        """Wait for all workers, and return every one's value."""
         values = [value] * self.count
         if self.count > 1:
             torch.distributed.all_gather_object(values, value)
         return values
 
     def resume(self) -> dict[str, Any] | None:
+        """Return the state of the last checkpoint, if there is one."""
         if (checkpoint := self.train.get_checkpoint()) is None:
             return None
         with checkpoint.as_directory() as folder:
             return dict(torch.load(Path(folder, "state.pt"), self.device, weights_only=True))
 
     def checkpoint(self, state: dict[str, Any]) -> None:
+        """Store the leader's state. Every worker must call this."""
         with tempfile.TemporaryDirectory() as folder:
             if self.leads:
                 torch.save(state, Path(folder, "state.pt"))
@@ -126,16 +129,17 @@ def fit(
             raise
         except train.ControllerError as error:
             # Its workers may have found no room, which is ours to wait for.
-            if (fault := explained(error.controller_failure)) and not isinstance(
-                error.controller_failure, TimeoutError
-            ):
+            fault = explained(error.controller_failure)
+            if fault and not isinstance(error.controller_failure, TimeoutError):
                 raise fault from None
-            if (failures := failures + 1) > MAX_FAILURES:
+            failures += 1
+            if failures > MAX_FAILURES:
                 raise
         except train.WorkerGroupError as error:
             # With several workers, the others' broken connections follow from the first fault.
             faults = [explained(failure) for failure in error.worker_failures.values()]
             if fault := next(filter(None, faults), None):
                 raise fault from None
-            if (failures := failures + 1) > MAX_FAILURES:
+            failures += 1
+            if failures > MAX_FAILURES:
                 raise

@@ -1,4 +1,4 @@
-"""Starting or joining Ray, quietly."""
+"""This file starts or joins Ray, quietly."""
 
 import os
 import secrets
@@ -23,6 +23,8 @@ QUIET = {
     "HF_HUB_DISABLE_TELEMETRY": "1",
 }
 UPLOAD_S = 15
+# Workers get these variables, but never credentials, as Ray logs and displays a job's environment. Each
+# machine uses its own.
 _FORWARDED = (
     "AWS_ENDPOINT_URL",
     "AWS_ENDPOINT_URL_S3",
@@ -31,27 +33,31 @@ _FORWARDED = (
     files.PAYER,
     "PSCNN_WAIT_MINUTES",
 )
-"""Never credentials: Ray logs and displays a job's environment. Each machine uses its own."""
 
 
 def cores() -> int:
+    """Count the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 @contextmanager
 def environment(**values: str) -> Iterator[None]:
+    """Set environment variables for a while."""
     before = {name: os.environ.get(name) for name in values}
     os.environ.update(values)
     try:
         yield
     finally:
         for name, value in before.items():
-            os.environ.pop(name) if value is None else os.environ.update({name: value})
+            if value is None:
+                os.environ.pop(name)
+            else:
+                os.environ[name] = value
 
 
 @contextmanager
 def logging_to(path: str) -> Iterator[None]:
-    """Ray prints through `sys.stdout` and `sys.stderr`, from its workers and its own threads."""
+    """Send all output to a file, as Ray prints from its workers and its own threads."""
     with ExitStack() as stack:
         local = path
         if files.is_remote(path):
@@ -71,7 +77,7 @@ def logging_to(path: str) -> Iterator[None]:
 
 @contextmanager
 def _uploading(local: str, path: str) -> Iterator[None]:
-    """Now and then, so that it can be read while the job runs, and at the end, also after a failure."""
+    """Upload a log now and then, so that it can be read meanwhile, and at the end in any case."""
     ended = threading.Event()
 
     def upload() -> None:
@@ -124,6 +130,7 @@ def _join(address: str) -> None:
         raise InputError(f"no Ray answers at {address} (start it, or leave out the address)") from None
 
 
+# A private Ray has no dashboard, and its bookkeeping would take the cores that the work needs.
 _FRUGAL = {
     "RAY_enable_worker_prestart": "0",  # They would lack our variables, and never get work.
     "RAY_prestart_worker_first_driver": "0",
@@ -132,15 +139,14 @@ _FRUGAL = {
     "RAY_task_events_report_interval_ms": "0",
     "RAY_LOG_MONITOR_MANY_FILES_THRESHOLD": "0",  # Look for new logs twice a second, not ten times.
 }
-"""A private Ray has no dashboard, and its bookkeeping takes the cores that the work needs."""
 _HOME = "USERPROFILE" if os.name == "nt" else "HOME"
+# There is one token for the process, as Ray reads it only once.
 _TOKEN = secrets.token_hex(32)
-"""One for the process, as Ray reads it only once."""
 
 
 @contextmanager
 def _private() -> Iterator[None]:
-    """A Ray that listens on loopback alone and asks no cloud where it runs."""
+    """Run a Ray that listens on loopback alone and asks no cloud where it runs."""
     folder = tempfile.mkdtemp(prefix="pscnn", dir=_short_folder())
     Path(folder, "ray_bootstrap_config.yaml").write_text("{}")
     workers = QUIET | {_HOME: str(Path.home())}
@@ -168,7 +174,7 @@ def _private() -> Iterator[None]:
 
 
 def _short_folder() -> str | None:
-    """Ray's sockets need a short path, and macOS's usual one is long. On Windows it uses ports."""
+    """Find a folder for Ray's sockets, which need a shorter path than macOS's usual one."""
     usual = tempfile.gettempdir()
     if os.name == "nt" or len(usual) <= 20:
         return usual
@@ -176,7 +182,7 @@ def _short_folder() -> str | None:
 
 
 def _end_private(folder: str) -> None:
-    """A worker can hang as it exits. Ray has then forgotten it, so it would keep its memory."""
+    """End Ray and its workers. One that hangs as it exits would otherwise keep its memory."""
     workers: list[psutil.Process] = []
     for child in psutil.Process().children():
         with suppress(psutil.Error):

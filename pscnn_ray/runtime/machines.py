@@ -1,4 +1,4 @@
-"""Which machines a running Ray has, or may start."""
+"""This file finds out which machines a running Ray has, or may start."""
 
 import os
 from collections import Counter
@@ -13,11 +13,13 @@ from pscnn_ray.runtime.resources import CPU_MACHINE, Capacity, Machines, Request
 from pscnn_ray.runtime.waiting import Waiting
 
 _CONFIG_FLAG = "--autoscaling-config="
+# Where an autoscaler doesn't say how many machines it may start, pools grow to this many of each kind,
+# as far as they can.
 UNKNOWN_MACHINES = 32
-"""Of each kind, where an autoscaler doesn't say how many it may start. Pools grow as far as they can."""
 
 
 def survey(wants_gpu: bool, say: Callable[[str], None]) -> Capacity:
+    """Return the capacity of the Ray that this process is connected to."""
     import ray
 
     up = [node for node in ray.nodes() if node["Alive"]]
@@ -60,7 +62,7 @@ def _machines(number: int, resources: dict[str, float]) -> Machines:
 
 
 def _autoscaler_config(session: str) -> dict[str, Any] | None:
-    """Ray's autoscaler doesn't publish what it may start, so read the file that it was given."""
+    """Read the file that Ray's autoscaler was given, as it doesn't publish what it may start."""
     for process in psutil.process_iter(["cmdline"]):
         words = process.info["cmdline"] or []
         if f"--logs-dir={session}/logs" in words:

@@ -1,4 +1,4 @@
-"""Keeping a training worker's freed memory for its next batch."""
+"""A training worker keeps its freed memory for its next batch."""
 
 import ctypes
 import platform
@@ -8,10 +8,10 @@ _TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
 
 
 def reuse_freed_memory() -> None:
-    """glibc hands large blocks back to the kernel, which must then zero them again for every step.
+    """Stop glibc from handing large blocks back to the kernel, which zeroes them for every step.
 
-    It lasts for the process, so it is never for a caller's own program. Nor is it for mapping,
-    where it raises the peak by half.
+    It lasts for the process, so it is never for a caller's own program. Nor is it for mapping, where it
+    raises the peak by half.
     """
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt

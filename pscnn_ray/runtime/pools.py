@@ -1,4 +1,4 @@
-"""Parts of work, streamed through Ray Data's actors: one pool on the GPUs, and one on the CPUs."""
+"""Parts of work stream through Ray Data's actors, with one pool on the GPUs and one on the CPUs."""
 
 import queue
 import threading
@@ -20,16 +20,17 @@ Work = Mapping[str, Any]
 # It is called once in each worker, and returns what does one part.
 Make = Callable[[Request], Callable[[Any], object]]
 Fault = InputError | PassingError
+# There is an outcome for each part, which is `None` if all went well.
 Outcomes = Generator[Fault | None, None, None]
-"""One for each part."""
 _FAULTS: dict[str, type[Fault]] = {"input": InputError, "passing": PassingError}
+# An actor that can't start waits this long, so that it takes few parts from those that can.
 DECLINING_S = 2
-"""An actor that can't start waits, so that it takes few parts from those that can."""
+# After this many declined parts in a row for each actor, none of them can start.
 MOST_DECLINED = 16
-"""In a row, for each actor. Then none of them can start."""
 
 
 def attempt(work: Callable[[Work], object], part: Work) -> Fault | None:
+    """Do one part, and return its fault if that is one that the user can mend."""
     try:
         work(part)
     except Exception as error:
@@ -48,7 +49,7 @@ class _Outcome(TypedDict):
 
 
 class _Claims:
-    """Two pools go through the parts from opposite ends. Each part is the first one's that asks."""
+    """The owners of the parts. Two pools start from opposite ends, and the first to ask gets one."""
 
     def __init__(self) -> None:
         self.owners: dict[int, bool] = {}
@@ -63,7 +64,7 @@ class _Claims:
 
 
 class _Actor:
-    """Errors come back as rows, as Ray Data would bury them in its own, or end the whole job."""
+    """A worker. It returns errors as rows, as Ray Data would bury them or end the whole job."""
 
     def __init__(self, make: Make, setup: Setup, claims: Any) -> None:
         self.make, self.setup, self.claims = make, setup, claims
@@ -98,9 +99,9 @@ class _Actor:
                 f"a worker died {RETRIES} times on one part (give it more memory; see ray.log)",
             )
         fault = attempt(self.work, part)
-        return "done" if fault is None else "input" if isinstance(fault, InputError) else "passing", str(
-            fault
-        )
+        if fault is None:
+            return "done", ""
+        return "input" if isinstance(fault, InputError) else "passing", str(fault)
 
 
 def through_actors(
@@ -110,7 +111,7 @@ def through_actors(
     requests: Sequence[Request],
     say: Callable[[str], None],
 ) -> Outcomes:
-    """Parts that an actor declined are handed out again."""
+    """Yield each part's outcome. Parts that an actor declined are handed out again."""
     todo, declined = dict(enumerate(parts)), 0
     waiting = Waiting(requests[-1], say)
     waiting.for_room(1)
@@ -118,9 +119,9 @@ def through_actors(
         with closing(_one_round(make, dict(todo), capacity, requests, waiting)) as rows:
             for row in rows:
                 if row["outcome"] == "declined":
-                    if (declined := declined + 1) >= MOST_DECLINED * min(
-                        len(todo), sum(r.workers for r in requests)
-                    ):
+                    declined += 1
+                    actors = min(len(todo), sum(request.workers for request in requests))
+                    if declined >= MOST_DECLINED * actors:
                         raise PassingError(f"no worker can start: {row['error']} (see ray.log)")
                 elif row["outcome"] != "taken" and todo.pop(row["place"], None) is not None:
                     declined = 0

@@ -1,4 +1,4 @@
-"""Iterators that keep reading while the caller computes."""
+"""These iterators keep reading while the caller computes."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 
 
 def read_ahead(read: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """Like `map`, with up to `threads` results being made ahead of the caller."""
+    """Do as `map` does, with up to `threads` results being made ahead of the caller."""
     with ThreadPoolExecutor(threads) as pool:
         coming: deque[Future[Result]] = deque()
         for item in items:
@@ -23,7 +23,7 @@ def read_ahead(read: Callable[[Item], Result], items: Iterable[Item], threads: i
 
 
 def ahead(items: Iterator[Item], count: int | None = None) -> Iterator[Item]:
-    """The next `count` items, or all, each made while the one before is in use."""
+    """Yield the next `count` items, or all, each made while the one before is in use."""
     wanted = islice(items, count)
     for some in read_ahead(lambda _: list(islice(wanted, 1)), repeat(None), threads=1):
         if not some:

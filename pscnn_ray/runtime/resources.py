@@ -1,4 +1,4 @@
-"""How many workers to ask for, and how large, given the machines that a cluster has or can start."""
+"""This file decides how many workers to ask for, and how large, from a cluster's machines."""
 
 import math
 from dataclasses import dataclass
@@ -6,39 +6,44 @@ from typing import NamedTuple
 
 from pscnn_ray.errors import InputError
 
+# With fewer tiles of a batch than this, a GPU waits for the others longer than it works.
 TILES_A_TRAINER = 16
-"""With fewer, a GPU waits for the others longer than it works."""
 READERS_PER_GPU = 4
+# Most of a block's time is the CPU's, so several processes feed one card.
 ACTORS_PER_GPU, THREADS_AN_ACTOR = 4, 2
-"""Most of a block's time is the CPU's, so several processes feed one card."""
+# Machines with no GPU may declare this resource, which keeps CPU actors off the others.
 CPU_MACHINE = "cpu_machine"
-"""A resource that machines with no GPU may declare, which keeps CPU actors off the others."""
+# A worker may book these fractions of a CPU, if no whole one is free.
 FRACTIONS = (1 / 2, 1 / 4, 1 / 16)
+# Ray counts a CPU in this many parts.
 BOOKING_STEPS = 10_000
-"""Ray counts a CPU in this many parts."""
 
 
 class Machines(NamedTuple):
-    """Machines of one kind."""
+    """Some machines of one kind, with the CPUs and GPUs of each."""
 
     number: int
     cpus: float
     gpus: float = 0
+    # This says whether they declare `CPU_MACHINE`.
     marked: bool = False
-    """Whether they declare `CPU_MACHINE`."""
 
 
 class Request(NamedTuple):
+    """Some workers, with what each one gets."""
+
     workers: int
+    # Each worker books these logical CPUs, which are only Ray's bookkeeping.
     cpus: float
-    """Each worker's logical CPUs: Ray's bookkeeping."""
     gpus: float
+    # It really runs this many threads.
     threads: int
-    """What each worker really runs."""
 
 
 @dataclass(frozen=True)
 class Capacity:
+    """The machines that a cluster has or can start."""
+
     kinds: tuple[Machines, ...]
 
     @property
@@ -76,7 +81,7 @@ class Capacity:
         return bool(self.gpus) and all(kind.marked for kind in self.kinds if kind.cpus and not kind.gpus)
 
     def pools(self, only_gpus: bool = False) -> list[Request]:
-        """Actors that share the GPUs, and one for each core of the machines that have none."""
+        """Ask for actors that share the GPUs, and one for each core of the machines that have none."""
         if not self.gpus:
             # Among machines, actors book whole CPUs, or they would crowd on the first few.
             return [self._request(self.cpus if self.machines == 1 else max(1, self.cpus - 1), 1, 0)]
@@ -90,13 +95,14 @@ class Capacity:
         return [on_gpus] if only_gpus or not others else [on_gpus, Request(others, 1, 0, 1)]
 
     def tasks(self, waiting: Request | None = None) -> Request:
-        """A task for each core, also for those that `waiting` workers have booked and leave idle."""
+        """Ask for a task for each core, also those that `waiting` workers have booked and leave idle."""
         free = self.cpus - (waiting.workers * waiting.cpus if waiting else 0)
         # Among machines, tasks book whole CPUs, or they would crowd on the first few.
         share = free / self.cpus if self.machines == 1 else 1
         return Request(self.cpus, max(1, int(share * BOOKING_STEPS)) / BOOKING_STEPS, 0, 1)
 
     def trainers(self, workers: int | None, batch: int = 1) -> Request:
+        """Ask for so many training workers, or else as many as a batch of this size keeps busy."""
         if not self.gpus:
             workers = workers or 1
             largest = max(kind.cpus for kind in self.kinds)

@@ -1,4 +1,4 @@
-"""Ray tasks, and what every worker sets up before its work."""
+"""This file runs Ray tasks, and sets up every worker before its work."""
 
 import os
 import sys
@@ -13,20 +13,21 @@ from pscnn_ray.runtime.resources import Request
 from pscnn_ray.runtime.waiting import Waiting
 
 Result = TypeVar("Result")
+# Work whose machine is lost is tried this many times.
 RETRIES = 20
-"""For work whose machine is lost."""
+# This many tasks are queued for each worker. Ray ends one that waits behind a slow task, and its
+# successor must import torch.
 TASKS_AHEAD = 32
-"""For each worker. Ray ends one that waits behind a slow task, and its successor must import torch."""
 
 
 class Setup:
-    """Made where work is handed out, and called where it is done."""
+    """A worker's settings. They are made where work is handed out, and called where it is done."""
 
     def __init__(self, request: Request) -> None:
         self.request, self.addresses = request, dict(web.KNOWN)
 
     def __call__(self) -> None:
-        """Ray sets OpenMP's threads from logical CPUs, OpenCV's not at all, and hides no GPU."""
+        """Set threads and hide the GPU. Ray sets only OpenMP's threads, from logical CPUs."""
         os.environ[GIVEN_A_GPU] = "1" if self.request.gpus else ""
         web.KNOWN.update(self.addresses)
         cv2.setNumThreads(1)
@@ -46,7 +47,7 @@ def spread(
     request: Request,
     say: Callable[[str], None] = print,
 ) -> Iterator[Result]:
-    """`function(item, *shared)`, a bounded number ahead of the caller, so that results never pile up."""
+    """Yield `function(item, *shared)` from tasks, only so far ahead that results never pile up."""
     import ray
 
     task = ray.remote(num_cpus=request.cpus, num_gpus=request.gpus, max_retries=RETRIES)(_set_up)

@@ -1,4 +1,4 @@
-"""Parts of work on this process's threads, for as long as starting Ray would not pay."""
+"""Parts of work run on this process's threads, for as long as starting Ray would not pay."""
 
 import shutil
 import sys
@@ -22,9 +22,7 @@ CORES_FOR_THREADS = 4
 
 
 def ray_can_gain() -> bool:
-    """Return whether Ray has more to offer than threads: many cores, a GPU, or the caller's own
-    cluster.
-    """
+    """Say whether Ray offers more than threads: many cores, a GPU, or the caller's cluster."""
     is_running = "ray" in sys.modules and sys.modules["ray"].is_initialized()
     return (
         is_running or cores() > CORES_FOR_THREADS or any(map(shutil.which, ("nvidia-smi", "rocm-smi")))
@@ -32,7 +30,7 @@ def ray_can_gain() -> bool:
 
 
 def through_threads(make: Make, parts: Sequence[Work]) -> Generator[Fault | None, None, Sequence[Work]]:
-    """Yields each part's outcome, and returns the parts that it leaves to Ray."""
+    """Yield each part's outcome, and return the parts that are left to Ray."""
     threads = min(cores(), len(parts))
     work = make(Request(1, 0, 0, cores() // threads))
     started, given = time.perf_counter(), 0

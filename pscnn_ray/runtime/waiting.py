@@ -1,4 +1,4 @@
-"""Waiting for machines: aloud, and not for ever."""
+"""A command that waits for machines says so, and doesn't wait for ever."""
 
 import os
 import time
@@ -17,6 +17,8 @@ QUOTAS = {
 
 
 class Waiting:
+    """The wait for one kind of worker."""
+
     def __init__(self, request: Request, say: Callable[[str], None] = print) -> None:
         self.request, self.say, self.kind = request, say, "GPU" if request.gpus else "CPU"
         try:
@@ -31,10 +33,8 @@ class Waiting:
         self.since, self.due = time.monotonic(), FIRST_LINE_S
 
     def _wait(self, workers: int) -> None:
-        waited, wanted = (
-            time.monotonic() - self.since,
-            f"{counted(workers, 'worker')} with a {self.kind}",
-        )
+        waited = time.monotonic() - self.since
+        wanted = f"{counted(workers, 'worker')} with a {self.kind}"
         quota = f'on AWS, check the quota "{QUOTAS[self.kind]}"'
         if waited > 60 * self.minutes:
             instead = ", give --device cpu" * (self.kind == "GPU")
@@ -49,7 +49,7 @@ class Waiting:
             )
 
     def for_room(self, workers: int) -> None:
-        """Until so many workers fit at once. Asking makes an autoscaler start their machines."""
+        """Wait until so many workers fit at once. Asking makes an autoscaler start their machines."""
         import ray
         from ray.util.placement_group import placement_group, remove_placement_group
 
@@ -65,7 +65,7 @@ class Waiting:
         self._restart()
 
     def watch(self) -> None:
-        """For work under way: the time counts only while the cluster has no such machine at all."""
+        """Count the wait of work that is under way, while the cluster has no such machine at all."""
         import ray
 
         if ray.cluster_resources().get(self.kind):
@@ -74,6 +74,7 @@ class Waiting:
             self._wait(1)
 
     def get(self, reference: Any) -> Any:
+        """Wait for a task's result."""
         import ray
 
         while not ray.wait([reference], timeout=POLL_S, fetch_local=False)[0]:

@@ -1,1 +1,1 @@
-"""Reading imagery from WMS, WMTS and XYZ services."""
+"""This package reads imagery from WMS, WMTS and XYZ services."""

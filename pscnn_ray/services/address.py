@@ -25,14 +25,14 @@ _SAFE = "%/:=&?~+!$,;'@()*[]{}"
 class Address:
     """It may hold a key, so it is never shown or stored."""
 
+    # This is all before the question mark.
     base: str
-    """All before the question mark."""
+    # This part of the query isn't ours to write.
     passed_on: str
-    """The part of the query that isn't ours to write."""
+    # These are the other parameters, by their names in lower case.
     said: dict[str, str]
-    """The other parameters, by their names in lower case."""
+    # The kind is "xyz", "wms" or "wmts", or `None` if the address doesn't show it.
     kind: str | None
-    """One of "xyz", "wms" and "wmts", or `None` if the address doesn't show it."""
 
     @classmethod
     def of(cls, text: str) -> Self | None:

@@ -1,4 +1,4 @@
-"""Asking a service what it offers. OWSLib reads the answer, but makes no request itself."""
+"""A service is asked what it offers. OWSLib reads the answer, but makes no request itself."""
 
 import re
 import warnings
@@ -19,13 +19,15 @@ _ROOTS = {"WMS_Capabilities": "1.3.0", "WMT_MS_Capabilities": "1.1.1", "Capabili
 
 
 class Capabilities(NamedTuple):
+    # The kind is "wms" or "wmts".
+    """What a service offers."""
+
     kind: str
-    """Either "wms" or "wmts"."""
     version: str
+    # This is OWSLib's account of it.
     service: Any
-    """OWSLib's account of it."""
+    # These are the greatest width and height of a picture, where a WMS states them.
     largest: tuple[int | None, int | None]
-    """The greatest width and height of a picture, where a WMS states them."""
 
 
 class Refusal(NamedTuple):

@@ -1,4 +1,4 @@
-"""Fetching tiles, and telling ground that a service lacks from a service that has stopped working."""
+"""A client fetches tiles, and tells ground that a service lacks from a service that has failed."""
 
 from collections.abc import Iterable
 from itertools import islice
@@ -21,14 +21,14 @@ TRIAL_TILES = 40
 class Answer(NamedTuple):
     """What came for one tile."""
 
+    # The pixels are red, green, blue and alpha, shaped (H, W, 4).
     pixels: Array | None
-    """Red, green, blue and alpha, shaped (H, W, 4)."""
+    # This says why there are none.
     cause: str = ""
-    """Why there are none."""
+    # The service says that it has no such tile.
     is_missing: bool = False
-    """The service says that it has no such tile."""
+    # It objects to the request. Some do so outside their coverage, and all do for a wrong key.
     is_refused: bool = False
-    """It objects to the request. Some do so outside their coverage, and all do for a wrong key."""
 
 
 class Client:
@@ -65,9 +65,7 @@ class Client:
         raise self.fault(answer.cause)
 
     def tile(self, url: str) -> Answer:
-        """Fetch a tile. After many failures in a row, it raises an error if the service itself is at
-        fault.
-        """
+        """Fetch a tile. After many failures in a row, raise an error if the service is at fault."""
         answer = self._peeked.pop(url, None) or self._fetch(url)
         has_failed = answer.pixels is None and not answer.is_missing
         self._failures_in_a_row = self._failures_in_a_row + 1 if has_failed else 0

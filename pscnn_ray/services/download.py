@@ -133,8 +133,7 @@ def _name_of(sheet: Window) -> str:
 
 
 def _colours(pixels: Array, size: tuple[int, int]) -> Array:
-    """Turn (H, W, 4) into (3, H, W), with 0 for no data: where it is clear, or all over if it is all
-    one grey.
+    """Turn (H, W, 4) into (3, H, W), with 0 where it is clear, or all over if it is one grey.
 
     Real black becomes 0, 0, 1.
     """

@@ -1,4 +1,4 @@
-"""From an address to the tiles that it offers around a boundary."""
+"""An address leads to a service, and that to the tiles which it offers around a boundary."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,9 +16,11 @@ from pscnn_ray.services.xyz import xyz_tiling
 
 
 class Service(NamedTuple):
+    """A WMS, WMTS or XYZ service."""
+
     address: Address
+    # An XYZ service has no offer, nor has a WMS that keeps its capabilities to itself.
     offer: Capabilities | None
-    """An XYZ service has none, nor has a WMS that keeps its capabilities to itself."""
 
     def tiling(self, client: Client, boundary: shapely.Geometry, gsd: float, crs: str | None) -> Tiling:
         """Return the tiles nearest to `gsd` metres a pixel. The boundary is in degrees."""

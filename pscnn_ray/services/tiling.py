@@ -19,17 +19,19 @@ SPARE_TILES = 2
 
 @dataclass(frozen=True)
 class Tiling:
+    """A service's tiles at one resolution."""
+
     crs: str
+    # This is the top left corner of the tile in column 0 and row 0.
     corner: tuple[float, float]
-    """The top left corner of the tile in column 0 and row 0."""
+    # These are a pixel's width and height in the units of `crs`.
     pixel: tuple[float, float]
-    """A pixel's width and height in the units of `crs`."""
+    # These are a tile's width and height in pixels.
     size: tuple[int, int]
-    """A tile's width and height in pixels."""
+    # This takes a column and a row. Rows run from north to south.
     address_of: Callable[[int, int], str] = field(repr=False)
-    """It takes a column and a row. Rows run from north to south."""
+    # These are the first column and row that exist, and the first that don't.
     limits: tuple[float, float, float, float] = (-np.inf, -np.inf, np.inf, np.inf)
-    """The first column and row that exist, and the first that don't."""
 
     @property
     def transform(self) -> Affine:
@@ -64,9 +66,7 @@ def system_named(name: str) -> str | None:
 
 
 def units_a_metre(crs: str, place: shapely.Point) -> tuple[float, float]:
-    """Return how many units of `crs` a metre eastwards and a metre northwards are, at a place in
-    degrees.
-    """
+    """Return the units of `crs` in a metre eastwards and northwards, at a place in degrees."""
     east, north = degrees_a_metre(place.y)
     steps = shapely.points([(place.x, place.y), (place.x + east, place.y), (place.x, place.y + north)])
     here, *there = shapely.get_coordinates(moved(steps, LON_LAT, crs))

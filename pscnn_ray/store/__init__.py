@@ -1,1 +1,1 @@
-"""What commands keep: folders, Parquet tables and the networks' files. Every format has a version."""
+"""Commands keep folders, Parquet tables and the networks' files. Every format has a version."""

@@ -1,4 +1,4 @@
-"""What a map knows of its inputs, so that it can be reviewed and summed without being told again."""
+"""A map remembers its inputs, so that it can be reviewed and summed without being told again."""
 
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -16,24 +16,30 @@ from pscnn_ray.store.versions import read_versioned, write_versioned
 
 
 class MappedFile(BaseModel):
+    """One of a map's inputs."""
+
     source: Source
+    # Its mask has this name.
     name: str
-    """What its mask is called."""
+    # A stamp is a file's size and time of change. These are its own, and those of the files that it
+    # draws its pixels from.
     stamps: dict[str, str]
-    """Its own, and those of the files that it draws its pixels from."""
     extent: tuple[int, int, int, int]
 
     @property
     def window(self) -> Window:
-        """Around all of it that was mapped."""
+        """The window around all of it that was mapped."""
         return Window(*self.extent)
 
     @property
     def identity(self) -> str:
+        """A digest that changes with the file, and with how it is read."""
         return "file-" + files.digest([self.source.to_json(), self.stamps])
 
 
 class About(BaseModel):
+    """What `parts/about.json` holds."""
+
     files: list[MappedFile]
     rejected: dict[str, str]
     inputs: int
@@ -65,7 +71,7 @@ class About(BaseModel):
         return bool(self.crs) and not all(source.grid.crs for source in self.sources)
 
     def changed_files(self, sources: Collection[str] | None = None) -> dict[str, str]:
-        """The files behind some sources, or all, that "moved" or "changed" since they were mapped."""
+        """Say which files behind some sources, or all, "moved" or "changed" since they were mapped."""
         mapped = self.files if sources is None else map(self.by_path.__getitem__, sources)
         then = {path: stamp for file in mapped for path, stamp in file.stamps.items()}
         with ThreadPoolExecutor(16) as threads:  # Most of a request to S3 is waiting.

@@ -1,4 +1,4 @@
-"""DINOv2 for training and for verifiers: made once from the published weights, and cached."""
+"""DINOv2 is made ready once from the published weights, and cached for training and verifiers."""
 
 import os
 
@@ -10,11 +10,12 @@ from pscnn_ray.errors import InputError
 from pscnn_ray.method.features import CROP_PIXELS
 from pscnn_ray.store.model import DINOV2, DINOV2_REVISION, ENCODER, files_of
 
+# This variable may name a folder with the published weights.
 OFFLINE = "PSCNN_DINOV2"
 
 
 def ready_encoder() -> str:
-    """The folder that holds the published one."""
+    """Return the cache's folder with the published DINOv2, which is filled on first use."""
     folder = f"{platformdirs.user_cache_dir('pscnn-ray')}/{DINOV2_REVISION[:12]}-{CROP_PIXELS}"
     if not all(files.exists(f"{folder}/{name}") for name in files_of(ENCODER)):
         try:
@@ -27,6 +28,7 @@ def ready_encoder() -> str:
 
 
 def write_encoder(source: str, folder: str, only_ready: bool = False) -> None:
+    """Write a DINOv2 in 16 bits and in int8. With `only_ready`, it must be of the published size."""
     # Seconds to import, which mapping in int8 pays only once.
     from pscnn_ray.networks.dinov2 import PATCH_PIXELS, Encoder, as_timm
     from pscnn_ray.networks.quantise import to_int8

@@ -16,11 +16,13 @@ Flown = str | datetime.date | Sequence[str | datetime.date]
 
 
 class Heading(BaseModel):
+    """The title and the dates of the page."""
+
     title: str = ""
+    # A map has one date, and the changes between maps have two.
     flown: list[datetime.date] = []
-    """One date for a map, and two for the changes between maps."""
+    # This is a digest of the files that the date was given for.
     imagery: str = ""
-    """A digest of the files that the date was given for."""
 
     @classmethod
     def read(cls, folder: str) -> Self:

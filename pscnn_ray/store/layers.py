@@ -1,4 +1,4 @@
-"""Tables with a geometry, as GeoParquet, GeoPackage, GeoJSON or CSV."""
+"""Tables with a geometry are written as GeoParquet, GeoPackage, GeoJSON or CSV."""
 
 import csv
 import datetime
@@ -27,7 +27,7 @@ _RESERVED = ("fid", "geom", "lon", "lat")
 
 
 def with_own_columns(ours: GeoDataFrame, theirs: pd.DataFrame, first: bool = True) -> GeoDataFrame:
-    """The user's columns before ours, or after them. One whose name is taken gets `given_` before it."""
+    """Put the user's columns before ours, or after. A name that is taken gets `given_` first."""
     names, taken = [], {*_RESERVED, *ours.columns}
     for name in theirs.columns:
         while name.lower() in taken:
@@ -41,7 +41,7 @@ def with_own_columns(ours: GeoDataFrame, theirs: pd.DataFrame, first: bool = Tru
 def write_layer(
     path: str, name: str, layer: GeoDataFrame, style: str = "", kind: str = "MultiPolygon"
 ) -> None:
-    """In the format that the suffix names. `style` is QML, which QGIS reads from a GeoPackage."""
+    """Write a layer in the format that the suffix names. `style` is QML, for QGIS."""
     if path.endswith(".parquet"):
         table = pa.Table.from_pandas(layer.to_wkb(), preserve_index=False)
         plain = {pa.large_string(): pa.string(), pa.null(): pa.binary()}
@@ -67,7 +67,7 @@ def write_layer(
 def write_geoparquet(
     path: str, pieces: Iterable[pa.Table], schema: pa.Schema, crs: str | None, kind: str = "MultiPolygon"
 ) -> None:
-    """GeoPandas writes neither a piece at a time nor our format's version."""
+    """Write tables as one file. GeoPandas writes neither in pieces nor our format's version."""
     column = {"encoding": "WKB", "geometry_types": [kind], "crs": crs and pyproj.CRS(crs).to_json_dict()}
     geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": column}}
     schema = schema.with_metadata(tables.schema().metadata | {b"geo": json.dumps(geo)})
@@ -106,7 +106,7 @@ def _write_geopackage(path: str, name: str, layer: GeoDataFrame, style: str, kin
 
 
 def _write_csv(path: str, layer: GeoDataFrame) -> None:
-    """A point stands for each geometry. Excel reads UTF-8 only after a byte order mark."""
+    """Write a point for each geometry, and a byte order mark, without which Excel misreads UTF-8."""
     middles = layer.representative_point()
     position = (middles.to_crs(LON_LAT) if layer.crs else middles).bounds[["minx", "miny"]].round(7)
     position.columns = ["lon", "lat"] if layer.crs else ["column", "row"]
@@ -119,7 +119,7 @@ def _write_csv(path: str, layer: GeoDataFrame) -> None:
 
 
 def _cell(value: object) -> object:
-    """A spreadsheet would run text that looks like a formula."""
+    """Make a value safe for a spreadsheet, which would run text that looks like a formula."""
     if isinstance(value, float):
         # Every decimal of 15 digits comes back as it was written, and the noise of arithmetic goes.
         return value if value.is_integer() else float(f"{value:.15g}")

@@ -1,4 +1,4 @@
-"""One command at a time in a folder. A killed command's lock doesn't outlive it for long."""
+"""One command at a time writes to a folder. A killed command's lock doesn't outlive it for long."""
 
 import os
 import threading
@@ -17,6 +17,7 @@ SILENT_BEATS = 10
 
 
 def locked(folder: str) -> AbstractContextManager[None]:
+    """Hold a folder, or raise an `InputError` if another command does."""
     return _lease(folder) if files.is_remote(folder) else _file_lock(folder)
 
 
@@ -44,7 +45,7 @@ def _file_lock(folder: str) -> Iterator[None]:
 
 @contextmanager
 def _lease(folder: str) -> Iterator[None]:
-    """S3 has no locks. The holder keeps rewriting an object; one that stops changing is abandoned."""
+    """Keep rewriting an object, as S3 has no locks. One that stops changing is abandoned."""
     path, store = f"{folder}/.lock", files.filesystem(folder)
     condition = {"IfNoneMatch": "*"}
     with suppress(FileNotFoundError):

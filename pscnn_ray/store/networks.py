@@ -1,4 +1,4 @@
-"""A run's networks, whole, so that no worker downloads anything."""
+"""A run stores its networks whole, so that no worker downloads anything."""
 
 import torch
 from torch import nn
@@ -13,7 +13,7 @@ from pscnn_ray.store.run import Run
 
 
 def write_initial_classifier(run: Run) -> None:
-    """With its pretrained weights, which are checked on the way."""
+    """Store the classifier with its pretrained weights, which are checked on the way."""
     settings = run.config.classifier
     torch.manual_seed(run.config.seed)
     try:
@@ -28,6 +28,7 @@ def write_initial_classifier(run: Run) -> None:
 
 
 def load_classifier(run: Run, device: torch.device, trained: bool = True) -> Classifier:
+    """Load the run's classifier, or the one that its training starts from."""
     classifier = Classifier(run.config.classifier, run.tiling.side)
     name = "classifier.safetensors"
     weights.restore(classifier, run / f"classifier/{name}" if trained else run.initial(name), device)
@@ -35,6 +36,7 @@ def load_classifier(run: Run, device: torch.device, trained: bool = True) -> Cla
 
 
 def load_patch_classifier(run: Run, device: torch.device, trained: bool = True) -> PatchClassifier:
+    """Load the run's patch classifier, or DINOv2 with a new head."""
     tile_m = run.tiling.side * run.config.resolution_m
     patches = max(1, round(tile_m / run.config.opinion.patch_m))
     if trained:
@@ -43,6 +45,7 @@ def load_patch_classifier(run: Run, device: torch.device, trained: bool = True) 
 
 
 def load_unet(run: Run, device: torch.device, model: str = "model") -> nn.Module:
+    """Load the U-Net of one of the run's `MODELS`."""
     config = run.config
     unet = build_unet(config.mapper.architecture, config.classifier.backbone, config.mapper.width)
     weights.restore(unet, run / f"{model}/{UNET}.safetensors", device)

@@ -1,6 +1,7 @@
-"""An `--out` folder. It redoes only the stages that a change affects, and removes only its own files.
+"""An `--out` folder redoes only the stages that a change affects, and removes only its own files.
 
-`pscnn.json` records what a stage may write before it starts, and what it wrote when it is done.
+Its ledger, `pscnn.json`, records what a stage may write before it starts, and what it wrote when it is
+done.
 """
 
 import json
@@ -16,19 +17,21 @@ from pscnn_ray import files
 from pscnn_ray.errors import InputError, counted
 from pscnn_ray.imagery.paths import OUTPUT_MARKER, SET_ASIDE
 from pscnn_ray.store.lock import locked
-from pscnn_ray.store.migrations import FormerRecipe, read_ledger, recorded_as_it_is
+from pscnn_ray.store.migrations.folders import FormerRecipe, read_ledger, recorded_as_it_is
 from pscnn_ray.store.stages import Recipe, Stage, Stages, matching
 from pscnn_ray.store.versions import write_versioned
 
 log = logging.getLogger(__name__)
 
+# These parts of a recipe know images by their path, size and time.
 KNOWN_BY_STAMP = ("labels", "imagery")
-"""Parts of a recipe that know images by path, size and time."""
+# New files wait in this folder until all that they replace can go at once.
 DRAFTS = ".next"
-"""Where files wait until all that they replace can go at once."""
 
 
 class Output:
+    """A command's folder, with the stages that the command plans and those that it has recorded."""
+
     def __init__(
         self,
         folder: str,
@@ -38,16 +41,17 @@ class Output:
         say: Callable[[str], None],
         ledger: str = OUTPUT_MARKER,
     ) -> None:
-        """A command that adds to another's folder keeps a `ledger` of its own."""
+        """Describe the folder. A command that adds to another's keeps a `ledger` of its own."""
         self.ledger = f"{folder}/{ledger}"
         self.folder, self.command, self.say = folder, command, say
         self.plan = {name: Stage(**json.loads(stage.model_dump_json())) for name, stage in plan.items()}
         self.inputs = {_real(path): path for path in inputs}
         self.records: Stages = {}
+        # These stages were done, but have lost a file since.
         self.incomplete: set[str] = set()
-        """Stages that were done, but have lost a file since."""
 
     def done(self, name: str) -> bool:
+        """Say whether a stage has run to its end, with the recipe that is planned now."""
         record = self.records.get(name)
         if record is None or record.written is None or name in self.incomplete:
             return False
@@ -59,11 +63,11 @@ class Output:
         self.plan[name] = stage.model_copy(update={"recipe": (stage.recipe or {}) | inputs})
 
     def note(self, name: str, fingerprints: dict[str, str]) -> None:
-        """They are recorded with the stage when it is done."""
+        """Set the fingerprints that are recorded with a stage when it is done."""
         self.plan[name] = self.plan[name].model_copy(update={"fingerprints": fingerprints})
 
     def outdate(self, names: Collection[str]) -> None:
-        """These stages are to be made again. The files of those that are swapped in stay until then."""
+        """Have these stages made again. The files of those that are swapped in stay until then."""
         swapped = [name for name in names if name in self.records and self._is_swapped(name)]
         self._forget_recipes(swapped)
         self.discard([name for name in names if name not in swapped])
@@ -79,7 +83,7 @@ class Output:
             self._save()
 
     def intact_files(self, name: str) -> set[str]:
-        """The files that are still there of a stage that ran to its end, whatever its recipe was."""
+        """Return the files that are left of a stage that ran to its end, whatever its recipe was."""
         record = self.records.get(name)
         if record is None or record.recipe is None:
             return set()
@@ -87,7 +91,7 @@ class Output:
 
     @contextmanager
     def replacing(self, name: str, unchanged: Collection[str] = ()) -> Iterator[str]:
-        """Yields the folder to write a stage's files in. The old ones go only if the body ends well.
+        """Yield the folder to write a stage's files in. The old ones go only if the body ends well.
 
         `unchanged` files stay as they are. The others are moved in, in the order of the stage's `files`.
         """
@@ -175,13 +179,16 @@ class Output:
 
     @contextmanager
     def held(self, overwrite: bool = False, former: FormerRecipe | None = None) -> Iterator[None]:
-        """Without the stages that were made otherwise. A refusal leaves the folder as it was."""
+        """Lock the folder, and discard the stages that were made otherwise.
+
+        A refusal changes nothing.
+        """
         with locked(self.folder):
             self.open(overwrite, former)
             yield
 
     def open(self, overwrite: bool = False, former: FormerRecipe | None = None) -> None:
-        """As `held`, for a folder that is locked already."""
+        """Do as `held` does, in a folder that is locked already."""
         command, self.records, upgrade = read_ledger(
             self.ledger, self.plan, former or FormerRecipe(self.command, {})
         )
@@ -249,7 +256,7 @@ class Output:
                 raise InputError(f"{path}: is an input, and would be overwritten (choose another --out)")
 
     def _present(self, stages: Iterable[Stage]) -> set[str]:
-        """The files where these stages write. The folder may hold a city's imagery too."""
+        """List the files where these stages write. The folder may hold a city's imagery too."""
         names = (
             name for s in stages for name in (*s.files, *s.patterns, *s.scratch, *(s.written or ()))
         )
@@ -287,7 +294,7 @@ class Output:
 
 
 def recorded(folder: str, ledger: str = OUTPUT_MARKER) -> tuple[str | None, Stages]:
-    """The command that wrote a folder, and the stages that it recorded."""
+    """Return the command that wrote a folder, and the stages that it recorded."""
     return recorded_as_it_is(f"{folder}/{ledger}")
 
 
@@ -309,6 +316,7 @@ def _real(path: str) -> str:
 
 
 def _difference(command: str, old: Recipe, new: Recipe | None) -> str:
+    """Tell the user how a folder's results were made otherwise, and what to do about it."""
     fixes = "choose another --out, or replace them with --overwrite"
     if new is None:
         return f"holds the results of `pscnn {command}` ({fixes})"

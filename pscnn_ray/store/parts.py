@@ -1,4 +1,4 @@
-"""`DIR/parts`: what the stages of a map hand to each other, and make it again from."""
+"""A map's folder `parts/` holds what its stages hand to each other, and make it again from."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -53,7 +53,7 @@ _SCHEMAS = {
 
 
 class Part(NamedTuple):
-    """A unit of work."""
+    """Some blocks, which one worker maps at a time."""
 
     number: int
     blocks: Sequence[Tile]
@@ -61,11 +61,13 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Parts:
+    """The paths and tables of `parts/` in the folder `out`."""
+
     out: str
 
     @property
     def facts(self) -> str:
-        """What mapping found out about the imagery."""
+        """The path of what mapping found out about the imagery."""
         return f"{self.out}/parts/facts.json"
 
     @property
@@ -78,12 +80,12 @@ class Parts:
 
     @property
     def matches(self) -> str:
-        """Which of this map's files each correction from other files was found to be about."""
+        """The path of the record of which file each correction from other files is about."""
         return f"{self.out}/parts/matches.json"
 
     @property
     def worklist(self) -> str:
-        """What the review shows of each row of the last worklist."""
+        """The path of what the review shows of each row of the last worklist."""
         return f"{self.out}/parts/worklist.parquet"
 
     def sample(self, name: str) -> str:
@@ -99,6 +101,7 @@ class Parts:
         tables.write(self.path(table, part), rows, _SCHEMAS[table])
 
     def read(self, table: str, part: int, *columns: str) -> Iterator[Any]:
+        """Yield the rows of one part of a table, with only these columns if any are named."""
         return tables.read(self.path(table, part), columns)
 
     def read_all(self, table: str, *columns: str) -> Iterator[Any]:
@@ -106,7 +109,7 @@ class Parts:
             yield from tables.read(path, columns)
 
     def load(self, table: str, *columns: str) -> pa.Table:
-        """All of it in memory, as columns."""
+        """Read all of a table into memory."""
         schema = _SCHEMAS[table]
         return pa.concat_tables(
             [schema.empty_table().select(columns or schema.names)]
@@ -114,12 +117,12 @@ class Parts:
         )
 
     def features(self, part: int) -> Array:
-        """Those of a part's candidates, shaped (candidates, features)."""
+        """Return the features of a part's candidates, shaped (candidates, features)."""
         cells = tables.load(self.path("candidates", part), ["features"])["features"].fill_null(b"")
         values = np.frombuffer(b"".join(cells.to_pylist()), np.float16)
         return values.reshape(len(cells), len(values) // max(1, len(cells)))
 
     def without(self, table: str, parts: Sequence[Part]) -> list[Part]:
-        """The parts that have not written that table."""
+        """Return the parts that have not written that table."""
         done = set(files.listing(f"{self.out}/parts/{table}"))
         return [part for part in parts if self.path(table, part.number) not in done]

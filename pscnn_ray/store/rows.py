@@ -27,8 +27,8 @@ class TileRow(Located):
     """A row from which a worker can read the window's pixels."""
 
     id: str
+    # This is the `Source` as JSON.
     reader: str
-    """The `Source` as JSON."""
 
 
 class LabelledRow(TileRow):
@@ -36,10 +36,10 @@ class LabelledRow(TileRow):
 
     label: bool
     held_out: bool
+    # An unused tile overlaps a held-out one, so nothing learns from it.
     unused: bool
-    """It overlaps a held-out tile, so nothing learns from it."""
+    # The user drew this. It is WKB in the source's pixels.
     outline: bytes | None
-    """What the user drew, as WKB in the source's pixels."""
     kwp: float | None
     score: NotRequired[float]
 
@@ -92,15 +92,15 @@ class MiningPart(TypedDict):
     number: int
     labelled: list[LabelledRow]
     blocks: list[TileRow]
+    # The user says that these blocks hold no panels.
     empty: bool
-    """The user says that these blocks hold no panels."""
 
 
 class BlockToMap(TileRow):
     """A block of imagery that is to be mapped."""
 
+    # These sources, as JSON, go on beyond its file's edge.
     neighbours: list[str]
-    """The sources that go on beyond its file's edge, as JSON."""
 
 
 class MappingPart(TypedDict):
@@ -116,10 +116,10 @@ class BlockFacts(TypedDict, total=False):
     error: str
     precision: str
     ground_m2: float
+    # This is the outline of the pixels that have data, if some have none.
     footprint: bytes
-    """The outline of the pixels that have data, if some have none."""
+    # These are the pixels without data, as compressed bits.
     missing: bytes
-    """The pixels without data, as compressed bits."""
     probabilities: bytes
     thumbnail: bytes
 
@@ -132,8 +132,8 @@ class PieceRow(TypedDict):
     """An array as one block saw it."""
 
     source: str
+    # The outline is WKB, in the source's pixels.
     outline: bytes
-    """WKB, in the source's pixels."""
     confidence: float
     features: bytes
 
@@ -156,7 +156,7 @@ class MemberRow(Scored):
 class CandidateRow(MemberRow):
     """A whole array that the U-Net found."""
 
+    # The geometry is WKB, in the map's coordinate system.
     geometry: bytes
-    """WKB, in the map's coordinate system."""
     area_m2: float
     features: bytes

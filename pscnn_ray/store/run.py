@@ -1,4 +1,4 @@
-"""The layout of a run's folder."""
+"""This file knows the layout of a run's folder."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,28 +7,30 @@ from pscnn_ray import __version__, files
 from pscnn_ray.config import Config
 from pscnn_ray.errors import InputError
 from pscnn_ray.imagery.tiles import Tiling
-from pscnn_ray.store.migrations import read_run
+from pscnn_ray.store.migrations.models import read_run
 from pscnn_ray.store.versions import read_versioned, write_versioned
 
 LABELLED_TILES = "labelled_tiles.parquet"
 LAYER_MAPS = "classifier/maps.parquet"
 TEACHER_WEIGHTS, TEACHER_CARD = "teacher.safetensors", "teacher.json"
+# The user's tiles fill the first parts of each table, this many each. Mined ones fill the rest.
 LABELS_A_PART = 256
-"""The user's tiles fill the first parts of each table, and mined ones the rest."""
+# The verifier of the model that the run started from was fitted to this network's features.
 LENT_FEATURES = "classifier/lent_features.int8.onnx"
-"""The network whose features the verifier of the model that the run started from was fitted to."""
 
+# This is what a stage found. Its `line` says that in words.
 Findings = dict[str, Any]
-"""What a stage found. Its `line` says that in words."""
 
 
 @dataclass(frozen=True)
 class Run:
+    """A training run. `run / name` is the path of a file in its folder."""
+
     folder: str
     config: Config
     tiling: Tiling
+    # A pixel of the labelled imagery is this many metres wide.
     gsd: float
-    """The labelled imagery's metres a pixel."""
 
     def __truediv__(self, name: str) -> str:
         return f"{self.folder}/{name}"
@@ -48,11 +50,11 @@ class Run:
         return cls(folder, config, Tiling(config.resolution_m, saved["tile_side"]), saved["gsd"])
 
     def initial(self, name: str) -> str:
-        """A file that training starts from. It goes when the run is done."""
+        """Return the path of a file that training starts from. It goes when the run is done."""
         return self / f"checkpoints/initial/{name}"
 
     def labels_after(self, round_number: int) -> str:
-        """The folder of labels that a round of correction left. Round 0 is the initial labels."""
+        """Return the folder of labels that a round of correction left. Round 0 has the first ones."""
         return self / (f"corrections/round-{round_number:03d}" if round_number else "pseudo_labels")
 
     def record(self, stage: str, findings: Findings) -> None:

@@ -1,4 +1,4 @@
-"""What a run found in its labelled files on S3, so that resuming it asks for none of them again."""
+"""A run remembers what it found in its labelled files on S3, so that resuming it reads none again."""
 
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -17,17 +17,18 @@ SEEN = "checkpoints/seen.json"
 
 @dataclass
 class Seen:
+    # This is a digest of the files' folders and of how they are read. If it changes, all is forgotten.
+    """What a run has seen of its labelled files."""
+
     digest: str
-    """Of the files' folders and of how they are read. If it changes, all is forgotten."""
     inspections: dict[str, Inspection] = field(default_factory=dict)
     contents: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def read(cls, folder: str, digest: str) -> Self:
-        if (
-            not files.exists(path := f"{folder}/{SEEN}")
-            or (stored := read_versioned(path))["digest"] != digest
-        ):
+        path = f"{folder}/{SEEN}"
+        stored = read_versioned(path) if files.exists(path) else {}
+        if stored.get("digest") != digest:
             return cls(digest)
         return cls(
             digest,

@@ -1,4 +1,4 @@
-"""How QGIS draws our layers: see-through fills, so that the imagery shows."""
+"""QGIS draws our layers with these styles. Their fills are see-through, so that the imagery shows."""
 
 from collections.abc import Mapping
 
@@ -17,10 +17,12 @@ def _style(renderer: str, content: str) -> str:
 
 
 def in_one_colour(colour: str) -> str:
+    """Return QML that draws every feature in one colour, such as "#ffe600"."""
     return _style('type="singleSymbol"', f"<symbols>{_symbol(0, colour)}</symbols>")
 
 
 def by_column(column: str, colours: Mapping[str, str]) -> str:
+    """Return QML that colours the features by their value in a column."""
     categories = "".join(
         f'<category value="{value}" label="{value}" symbol="{n}" render="true"/>'
         for n, value in enumerate(colours)

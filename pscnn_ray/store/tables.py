@@ -1,4 +1,4 @@
-"""Parquet tables. Images are plain bytes beside their height and width, so any reader opens them."""
+"""Tables are Parquet. An image is plain bytes beside its height and width, so any reader opens it."""
 
 import fnmatch
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,6 +27,7 @@ _PLAIN_ZSTD = {
 
 
 def schema(**columns: pa.DataType) -> pa.Schema:
+    """Return a schema that carries the format's version."""
     return pa.schema(columns, metadata={"pscnn_format_version": str(FORMAT_VERSION)})
 
 
@@ -81,19 +82,23 @@ def window_of(row: Located) -> Window:
 
 
 def tile_row(tile: Tile, **columns: Any) -> Any:
+    """Return the row of a tile, with any further columns."""
     where = {"source": tile.source.path, "window": window_cell(tile.window)}
     return {"id": tile.id, **where, "reader": tile.source.to_json(), **columns}
 
 
 def tile_of(row: TileRow) -> Tile:
+    """Undo `tile_row`."""
     return Tile(Source.from_json(row["reader"]), window_of(row))
 
 
 def is_for_training(labelled: LabelledRow) -> bool:
+    """Say whether a network may learn from a labelled tile."""
     return not labelled["held_out"] and not labelled.get("unused")
 
 
 def image_of(row: Mapping[str, Any], column: str = "mask") -> Array:
+    """Return one of a row's images as uint8, shaped (H, W)."""
     return np.frombuffer(row[column], np.uint8).reshape(row["height"], row["width"])
 
 
@@ -102,16 +107,18 @@ def part_name(number: int) -> str:
 
 
 def parts(folder: str) -> list[str]:
+    """List the paths of a table's parts, in order."""
     return fnmatch.filter(files.listing(folder), f"*/{PART}.parquet")
 
 
 def write(path: str, rows: Sequence[Mapping[str, object]], layout: pa.Schema) -> None:
+    """Write rows as one file, which appears whole or not at all."""
     with files.writing(path) as draft:
         pq.write_table(pa.Table.from_pylist(rows, layout), draft, **_PLAIN_ZSTD)
 
 
 def read(path: str, columns: Sequence[str] | None = None, skip: Sequence[str] = ()) -> Iterator[Any]:
-    """Rows, decompressed a few at a time."""
+    """Yield a file's rows, which are decompressed a few at a time."""
     with pq.ParquetFile(pa.BufferReader(files.read(path))) as table:
         columns = columns or [name for name in table.schema_arrow.names if name not in skip]
         for batch in table.iter_batches(256, columns=columns, use_threads=False):
@@ -119,11 +126,13 @@ def read(path: str, columns: Sequence[str] | None = None, skip: Sequence[str] = 
 
 
 def load(path: str, columns: Sequence[str] | None = None) -> pa.Table:
+    """Read a file into memory as an Arrow table."""
     with pq.ParquetFile(pa.BufferReader(files.read(path))) as table:
         return table.read(columns)
 
 
 def store(path: str, table: pa.Table) -> None:
+    """Write an Arrow table, with the format's version."""
     with files.writing(path) as draft:
         pq.write_table(
             table.replace_schema_metadata(schema().metadata | (table.schema.metadata or {})), draft

@@ -1,4 +1,4 @@
-"""A verifier's file: its head."""
+"""A verifier is stored as a safetensors file."""
 
 import safetensors.numpy
 

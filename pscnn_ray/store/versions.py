@@ -1,4 +1,4 @@
-"""JSON files that say which format they are in."""
+"""Each JSON file says which format it is in."""
 
 from typing import Any
 
@@ -9,10 +9,12 @@ FORMAT_VERSION = 3
 
 
 def write_versioned(path: str, content: dict[str, Any]) -> None:
+    """Write a JSON file with today's format version."""
     files.write_json(path, {"format_version": FORMAT_VERSION, **content})
 
 
 def read_with_version(path: str) -> tuple[int, dict[str, Any]]:
+    """Return a file's format and its content. One from a newer release is refused."""
     content = files.read_json(path)
     version = content.pop("format_version", None) if isinstance(content, dict) else None
     if not isinstance(version, int):
@@ -23,5 +25,5 @@ def read_with_version(path: str) -> tuple[int, dict[str, Any]]:
 
 
 def read_versioned(path: str) -> dict[str, Any]:
-    """For files that read alike in every version so far."""
+    """Return the content of a file that reads alike in every version so far."""
     return read_with_version(path)[1]

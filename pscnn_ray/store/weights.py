@@ -1,4 +1,4 @@
-"""Weights: pretrained ones by name or from the user's files, and our own as safetensors."""
+"""Pretrained weights come by name or from the user's files. Our own are stored as safetensors."""
 
 import io
 import os
@@ -17,7 +17,7 @@ from pscnn_ray.config import Backbone
 from pscnn_ray.errors import InputError
 from pscnn_ray.networks.patch_classifier import PatchClassifier
 from pscnn_ray.networks.proposal import ProposalNetwork
-from pscnn_ray.store.migrations import dinov2_key, proposal_as_stored
+from pscnn_ray.store.migrations.models import dinov2_key, proposal_as_stored
 from pscnn_ray.store.model import DINOV2, DINOV2_REVISION, files_of
 
 _FILES = ("model.safetensors", "pytorch_model.bin")
@@ -25,7 +25,7 @@ REVISIONS = {DINOV2: DINOV2_REVISION}
 
 
 def is_name(weights: str) -> bool:
-    """Whether this is a name such as `timm/resnet18.a1_in1k`, and not a path."""
+    """Say whether this is a name such as `timm/resnet18.a1_in1k`, and not a path."""
     looks_like_path = weights.startswith((".", "/", "~")) or weights.endswith(
         (".pt", ".pth", ".safetensors")
     )
@@ -49,6 +49,7 @@ def _no_download(weights: str, error: Exception) -> InputError:
 
 
 def pretrained(weights: str) -> dict[str, Tensor]:
+    """Return the weights of a published name, a folder or a file."""
     if weights == "torchvision/vgg16":
         from torchvision.models import VGG16_Weights
 
@@ -68,7 +69,7 @@ def pretrained(weights: str) -> dict[str, Tensor]:
 
 
 def read(path: str) -> dict[str, Tensor]:
-    """Tensors only: a file that would run code is refused."""
+    """Read a file of tensors. One that would run code is refused."""
     data = files.read(path)
     try:
         if path.endswith(".safetensors"):
@@ -91,6 +92,7 @@ def write(path: str, state: Mapping[str, Any]) -> None:
 
 
 def write_network(folder: str, name: str, network: nn.Module, int8: bytes | None) -> None:
+    """Write a network's exact weights, and its int8 copy if it has one."""
     exact, reduced = files_of(name)
     write(f"{folder}/{exact}", network.state_dict())
     if int8:
@@ -98,17 +100,19 @@ def write_network(folder: str, name: str, network: nn.Module, int8: bytes | None
 
 
 def read_patch_classifier(path: str, patches: int) -> PatchClassifier:
+    """Read a patch classifier of any format."""
     return PatchClassifier.of({dinov2_key(key): value for key, value in read(path).items()}, patches)
 
 
 def read_proposal_network(path: str, backbone: Backbone) -> ProposalNetwork:
+    """Read a proposal network of any format."""
     network = ProposalNetwork(backbone)
     _load(network, proposal_as_stored(read(path)), path)
     return network
 
 
 def restore(network: nn.Module, path: str, device: torch.device) -> None:
-    """Make a network ready to predict."""
+    """Load a network's weights, and make it ready to predict."""
     _load(network, read(path), path)
     place(network, device).eval().requires_grad_(False)
 
@@ -121,5 +125,6 @@ def _load(network: nn.Module, state: dict[str, Tensor], path: str) -> None:
 
 
 def place(network: nn.Module, device: torch.device) -> nn.Module:
+    """Move a network to a device, with its channels last in memory."""
     placed: nn.Module = network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     return placed

@@ -1,1 +1,1 @@
-"""The paper's flowchart in `flowchart.py`, and one file for each of its boxes."""
+"""The paper's flowchart is in `flowchart.py`, and each of its boxes is one file beside it."""

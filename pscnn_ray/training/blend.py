@@ -1,4 +1,4 @@
-"""How far a network that went on from borrowed weights may end from them.
+"""This file decides how far a network that went on from borrowed weights may end from them.
 
 Even in small steps it forgets the look-alikes that the user's imagery lacks, and no label can show it.
 So its weights are blended with the start's (Wortsman et al., 2022), and it keeps only as much of its own
@@ -22,15 +22,16 @@ from pscnn_ray.store.rows import LabelledRow
 from pscnn_ray.store.run import LABELLED_TILES, Run
 from pscnn_ray.training.check import ENOUGH
 
-# The shares of its own weights that a network may keep, from the least.
+# A network may keep one of these shares of its own weights. The least is tried first.
 OWN_SHARES = (0.0, 0.25, 0.5, 1.0)
+# It keeps this share if there are too few held-out labels to choose by.
 SHARE_WITHOUT_EVIDENCE = 0.5
 # A gain under this, which is one tile in a hundred, is not worth what the network forgets.
 NEGLIGIBLE = 0.01
 
 
 def blended(network: nn.Module, start: dict[str, Tensor], own_share: float) -> nn.Module:
-    """A copy whose weights are `own_share` of the network's, and for the rest the start's."""
+    """Return a copy whose weights are `own_share` of the network's, and for the rest the start's."""
     blend = copy.deepcopy(network)
     with torch.no_grad():
         for name, parameter in blend.named_parameters():
@@ -39,6 +40,7 @@ def blended(network: nn.Module, start: dict[str, Tensor], own_share: float) -> n
 
 
 def choose_own_share(run: Run, unet: nn.Module, start: dict[str, Tensor]) -> float:
+    """Return the least of `OWN_SHARES` that does as well on the held-out labels as the best."""
     held_out = [row for row in tables.read(run / LABELLED_TILES) if row["held_out"]]
     labels = np.array([row["label"] for row in held_out], bool)
     if min(labels.sum(), (~labels).sum()) < ENOUGH:
@@ -53,7 +55,11 @@ def choose_own_share(run: Run, unet: nn.Module, start: dict[str, Tensor]) -> flo
 
 
 def _error(run: Run, row: LabelledRow, probabilities: Array) -> float:
-    """From 0 to 1. A drawn tile counts one less Dice's coefficient, and others their likeliest pixel."""
+    """Return a tile's error, from 0 to 1.
+
+    A drawn tile counts one less Dice's coefficient, and any other the squared error of its likeliest
+    pixel.
+    """
     if not row.get("outline"):
         return float((probabilities.max() - row["label"]) ** 2)
     tile = tables.tile_of(row)
@@ -62,7 +68,7 @@ def _error(run: Run, row: LabelledRow, probabilities: Array) -> float:
 
 
 def first_as_good_as_best(errors: Array) -> int:
-    """The first row of errors, shaped (choices, tiles), whose mean is within noise of the lowest.
+    """Return the first row of errors (choices, tiles) whose mean is within noise of the lowest.
 
     Noise is one standard error of the difference (Breiman et al., 1984).
     """

@@ -13,14 +13,18 @@ from pscnn_ray.store.model import UNET
 from pscnn_ray.store.rows import LabelledRow
 from pscnn_ray.store.run import Findings, Run
 
+# The run warns if correction changes the labels' area by this factor.
 RUNAWAY_AREA = 1.5
+# It also warns if a network gets less than this share of either kind of tile right.
 POOR_SHARE = 0.75
 START = "model that it started from"
+# A verdict needs this many held-out tiles of each kind. With fewer, one tile moves a share by over a
+# tenth.
 ENOUGH = 10
-"""Held-out tiles of each kind. With fewer, one tile moves a share by over a tenth."""
 
 
 def check_run(cluster: Cluster, run: Run, start: Model | None) -> Findings:
+    """Try the classifier, the finished model and the model that it started from."""
     held_out = [row for row in tables.read(run / "labels.parquet") if row["held_out"]]
     answers = {"classifier": [row["score"] > 0.5 for row in held_out]}
     with cluster.console.bar("Checking the held-out labels"):
@@ -33,7 +37,10 @@ def check_run(cluster: Cluster, run: Run, start: Model | None) -> Findings:
 
 
 def judge(labels: Sequence[bool], answers: dict[str, list[bool]]) -> Findings:
-    """Each kind is counted apart: where panels are rare, a model that finds none agrees with most."""
+    """Count, for each network's `answers`, the held-out tiles that it gets right.
+
+    Each kind is counted apart: where panels are rare, a model that finds none agrees with most labels.
+    """
     yes, no = sum(labels), len(labels) - sum(labels)
     verdicts, warnings = {}, []
     for name, answer in answers.items():
@@ -59,7 +66,7 @@ def judge(labels: Sequence[bool], answers: dict[str, list[bool]]) -> Findings:
 
 
 def _is_clearly_worse(labels: Sequence[bool], own: Sequence[bool], other: Sequence[bool]) -> bool:
-    """McNemar's test, one-sided at 5%, on the tiles where the two disagree."""
+    """Apply McNemar's test, one-sided at 5%, to the tiles where two models disagree."""
     outcomes = [a == label for label, a, b in zip(labels, own, other, strict=True) if a != b]
     return bool(outcomes) and binomtest(sum(outcomes), len(outcomes), alternative="less").pvalue < 0.05
 

@@ -1,4 +1,4 @@
-"""Learn to tell tiles with panels from tiles without, from the yes/no labels alone."""
+"""The classifier learns to tell tiles with panels from tiles without, from the yes/no labels alone."""
 
 import copy
 import math
@@ -31,12 +31,16 @@ from pscnn_ray.training.feed import balanced_batches
 from pscnn_ray.training.learner import Learner
 
 CHECKPOINT_STEPS = 100
+# Mining uses a reduced precision only if its positives are this alike to float32's.
 MIN_AGREEMENT = 0.95
+# That is tried on this many tiles.
 CHECKED_TILES = 256
+# An epoch's activation maps are judged on the first number of tiles. The report shows the second.
 JUDGED_TILES, SHOWN_TILES = 64, 6
 
 
 def train_classifier(run: Run, rank: Rank, report: Report) -> Findings:
+    """Train one worker's part of the classifier. The leading worker stores it."""
     config, settings = run.config, run.config.classifier
     torch.manual_seed(config.seed)
     classifier = load_classifier(run, rank.device, trained=False).train().requires_grad_()
@@ -105,21 +109,20 @@ def _positives(run: Run, count: int) -> list[Tile]:
 
 
 def _gradcams(run: Run, classifier: Classifier, tiles: list[Tile], layers: Sequence[str]) -> list[Array]:
-    device, pixels, was_training = (
-        next(classifier.parameters()).device,
-        run.tiling.read(tiles),
-        classifier.training,
-    )
-    each = (
-        partial(activation_maps, classifier.eval(), layers=[layer], method="gradcam") for layer in layers
-    )
-    maps = [Batched(gradcam, device)(pixels) for gradcam in each]
+    """Return, for each of the layers, the tiles' Grad-CAM shaped (N, H, W)."""
+    device, pixels = next(classifier.parameters()).device, run.tiling.read(tiles)
+    was_training = classifier.training
+    classifier.eval()
+    maps = []
+    for layer in layers:
+        gradcam = partial(activation_maps, classifier, layers=[layer], method="gradcam")
+        maps.append(Batched(gradcam, device)(pixels))
     classifier.train(was_training)
     return maps
 
 
 def _write_layer_maps(run: Run, classifier: Classifier, tiles: list[Tile]) -> None:
-    """For the report: the paper's Figure 2."""
+    """Store a few tiles' Grad-CAM for the report, as in the paper's Figure 2."""
     layers, side = LAYERS[run.config.classifier.backbone][2:], run.tiling.side
     rows = [
         tables.tile_row(tile, layer=layer, height=side, width=side, activation=to_bytes(own).tobytes())
@@ -130,6 +133,7 @@ def _write_layer_maps(run: Run, classifier: Classifier, tiles: list[Tile]) -> No
 
 
 def tiles_to_learn_from(run: Run) -> int:
+    """Count the user's tiles that are neither held out nor overlap one that is."""
     return sum(map(tables.is_for_training, tables.read(run / LABELLED_TILES)))
 
 
@@ -141,6 +145,7 @@ def save_for_mining(run: Run, name: str, network: nn.Module, tiles: Array) -> Fi
         return float((np.sum(one & other) + 1) / (np.sum(one | other) + 1))
 
     weights.write(run / f"classifier/{name}.safetensors", network.state_dict())
-    files.write(run / f"classifier/{name}.int8.onnx", int8 := to_int8(network, tiles))
+    int8 = to_int8(network, tiles)
+    files.write(run / f"classifier/{name}.int8.onnx", int8)
     agreement = agreement_with_float32(network, int8, tiles, same_positives)
     return {"agreement": agreement, "precisions": agreeing(agreement, MIN_AGREEMENT)}

@@ -1,4 +1,4 @@
-"""Between epoch pairs, Ray tasks turn the network's predictions into better labels."""
+"""After every two epochs, Ray tasks turn the U-Net's predictions into better labels."""
 
 import os
 from collections import Counter
@@ -55,7 +55,7 @@ def _rows_of(folder: str, name: str) -> Iterator[list[Any]]:
 
 
 def _predictions(name: str, run: Run, network: nn.Module) -> Iterator[tuple[Array, Array]]:
-    """A part's pixels and probabilities, some tiles at a time. Drawn tiles need neither."""
+    """Yield a part's pixels and probabilities, some tiles at a time. Drawn tiles need neither."""
     logits = Batched(network, next(network.parameters()).device)
     tiles = (
         run.tiling.read([tables.tile_of(row) for row in rows if not row.get("drawn")])
@@ -76,6 +76,7 @@ def _predict_and_judge(name: str, run: Run, network: nn.Module, round_number: in
 def _judge_part(
     part: tuple[str, Iterable[tuple[Array, Array]]], run: Run, round_number: int
 ) -> Counter[str]:
+    """Write one part's corrected labels, and count its decisions and areas."""
     name, predictions = part
     rows = list(_corrected(name, run, predictions, round_number))
     tables.write(f"{_folder(run, round_number)}/{name}", rows, tables.CORRECTIONS)
@@ -99,6 +100,7 @@ def _area(label: Array) -> int:
 def _corrected(
     name: str, run: Run, predictions: Iterable[tuple[Array, Array]], round_number: int
 ) -> Iterator[CorrectionRow]:
+    """Yield each tile's row for this round."""
     by_paper = run.config.correction.rule == "paper"
     # The paper compares with the round before; we hold the area of the first.
     compared = round_number - 1 if by_paper else 1 if round_number > 1 else -1
@@ -130,20 +132,23 @@ def _corrected(
             )
 
 
+# This is the decision, the label, the predicted area, and the earlier area that it was compared with.
 Outcome = tuple[Decision, Array, int, int | None]
-"""The decision, the label, the predicted area, and the earlier area that it was compared with."""
 
 
 class Prediction(NamedTuple):
+    # This is the tile's row of the first pseudo labels.
+    """A tile with the U-Net's newest probabilities for it, shaped (H, W)."""
+
     row: PseudoLabelRow
-    """The tile's row of the first pseudo labels."""
     pixels: Array
     probability: Array
+    # This is its row in the round that this one compares with.
     before: CorrectionRow | None
-    """Its row in the round that this one compares with."""
 
 
 def _by_paper(run: Run, predictions: Sequence[Prediction]) -> dict[str, Outcome]:
+    """Correct each tile by the paper's three checks."""
     rule, outcomes = run.config.correction, dict[str, Outcome]()
     for row, _, probability, before in predictions:
         initial, predicted = image_of(row), foreground(probability)
@@ -162,13 +167,13 @@ def _by_paper(run: Run, predictions: Sequence[Prediction]) -> dict[str, Outcome]
 
 
 def _by_our_rules(run: Run, predictions: Sequence[Prediction]) -> dict[str, Outcome]:
-    """By its registered power where a tile has one, and otherwise an array at a time."""
+    """Correct a tile by its registered power if it has one, and otherwise an array at a time."""
     registered = {own.row["id"]: _by_power(run, own) for own in predictions if own.row.get("kwp")}
     return registered | _by_arrays(run, [own for own in predictions if not own.row.get("kwp")])
 
 
 def _with_the_teachers(prediction: Prediction) -> Array:
-    """Two networks make different mistakes, so their mean is a better label than either."""
+    """Average a prediction with the teacher's, as two networks make different mistakes."""
     if not prediction.row.get("taught"):
         return prediction.probability
     return (prediction.probability + image_of(prediction.row, "activation") / np.float32(255)) / 2

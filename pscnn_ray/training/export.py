@@ -1,4 +1,4 @@
-"""Make the trained networks a model: where to cut the proposals, and which precisions to trust."""
+"""The trained networks become a model once it is known where to cut and which precisions to trust."""
 
 from functools import partial
 
@@ -31,14 +31,18 @@ from pscnn_ray.store.run import LENT_FEATURES, Findings, Run
 from pscnn_ray.store.versions import write_versioned
 from pscnn_ray.training.rows import last_round, sample_of
 
+# Mapping uses a reduced precision only if its inventory is this alike to float32's.
 MIN_AGREEMENT = 0.95
+# That is tried on this many pixels.
 CHECKED_PIXELS = 2**22
+# The cut on proposals is chosen on this many.
 CALIBRATION_PIXELS = 2**24
 # A review can still rescue a candidate whose mean probability is this far under the model's cut.
 RESCUED_WITHIN = 0.2
 
 
 def export_model(run: Run, report: Report) -> Findings:
+    """Write `model.json` for the final model, and for the one from before correction."""
     config, tiles = run.config, run.tiling.read(sample_of(run, last_round(run), CHECKED_PIXELS))
     names = [*files_of(UNET), *files_of(PROPOSAL), *files_of(ENCODER), VERIFIER]
     proposal_cut = _proposal_cut(run) if config.screen.steps else None
@@ -76,20 +80,26 @@ def export_model(run: Run, report: Report) -> Findings:
 
 
 def _features_network(run: Run, unet: EncoderUNet, tiles: Array) -> bytes:
-    """A verifier that was taken over keeps its own. This U-Net's features have drifted from those."""
+    """Return the network that describes candidates, as int8 ONNX.
+
+    A verifier that was taken over keeps its own, as this U-Net's features have drifted from those.
+    """
     if files.exists(run / LENT_FEATURES):
         return files.read(run / LENT_FEATURES)
     return to_int8(DeepFeatures(unet), tiles)
 
 
 def _faintest(config: Config) -> float:
-    """`min_score` is a cut on the mean probability, or near one, unless the run fits a verifier."""
+    """Return the lowest mean probability of a candidate.
+
+    Unless the run fits a verifier, `min_score` is a cut on the mean probability, or near one.
+    """
     cut = max(config.mapping.min_confidence, 0 if config.verifier.recall else config.mapping.min_score)
     return round(max(0, cut - RESCUED_WITHIN), 3)
 
 
 def _same_inventory(config: Config, *logits: Array) -> float:
-    """The lesser of the ratios of two inventories' counts and areas. Single pixels may differ."""
+    """Return the lesser of the ratios of two inventories' counts and areas. Pixels may differ."""
     rule, totals = config.mapping, []
     for tiles in map(to_probabilities, logits):
         arrays = [

@@ -1,4 +1,4 @@
-"""Batches of pixels and labels, from rows."""
+"""This file turns rows of tiles into batches of pixels and labels."""
 
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -23,7 +23,7 @@ CACHE_BYTES = 2**31
 
 
 class Pixels:
-    """Reads rows' tiles, and remembers the most recent."""
+    """A reader of rows' tiles, shaped (N, H, W, 3), that remembers the most recent."""
 
     def __init__(self, tiling: Tiling) -> None:
         self.tiling = tiling
@@ -50,7 +50,10 @@ def balanced_batches(
     rank: int = 0,
     ranks: int = 1,
 ) -> Iterator[tuple[Array, Array]]:
-    """The user's tiles and their labels, half of each kind however one-sided those are."""
+    """Yield the user's tiles (N, H, W, 3) and their labels (N,), with half of each kind.
+
+    Worker number `rank` of `ranks` gets its own share of the table.
+    """
 
     def of_kind(label: bool) -> Iterator[LabelledRow]:
         return stream(
@@ -65,6 +68,8 @@ def balanced_batches(
 
 
 class Batch(NamedTuple):
+    """Tiles shaped (N, H, W, 3), with their rows and their labels shaped (N, H, W)."""
+
     rows: Sequence[TrainingRow]
     tiles: Array
     labels: Array
@@ -80,7 +85,18 @@ def labelled_batches(
     augment: Augment,
     rough: bool = False,
 ) -> Iterator[Batch]:
-    """Tiles and pixel labels, cropped to `side`. `sizes` counts the positives and the negatives."""
+    """Yield batches for the U-Net or the proposal network, without end.
+
+    Args:
+        positives: Rows with a label for each pixel.
+        negatives: Rows of tiles without panels.
+        sizes: How many of each a batch has.
+        pixels: The reader of tiles.
+        side: The side of a crop in pixels.
+        rng: The source of all chance.
+        augment: The setting `mapper.augment`.
+        rough: Whether the labels are activation maps.
+    """
     while True:
         rows = [*islice(positives, sizes[0]), *islice(negatives, sizes[1])]
         rows = rows or list(islice(positives, sizes[1]))  # A worker of negatives, in a run with none.
@@ -100,7 +116,7 @@ def labelled_batches(
 
 
 def _label_of(row: TrainingRow, side: int) -> Array:
-    """For a tile that is read at `side` pixels, which may be coarser than its stored label."""
+    """Return a tile's label at `side` pixels, which may be coarser than it is stored."""
     if "mask" not in row:
         return np.zeros((side, side), np.uint8)
     return np.asarray(

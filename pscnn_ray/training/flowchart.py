@@ -1,4 +1,4 @@
-"""PS-CNNLC, from yes/no labels to a model: the paper's flowchart. Each box is a file beside this one."""
+"""This is the paper's flowchart, from yes/no labels to a model. Each box is a file beside this one."""
 
 from pscnn_ray.imagery.survey import Survey
 from pscnn_ray.mapping.model import Model
@@ -19,6 +19,14 @@ from pscnn_ray.training.verify import take_over_verifier, train_verifier
 
 
 def flowchart(do: Runner, unlabelled: Survey, empty: Survey, start: Model | None) -> None:
+    """Run each box that is not done yet.
+
+    Args:
+        do: What runs a box on the right machines, and records it.
+        unlabelled: The imagery in which to mine tiles.
+        empty: The imagery that is known to have no panels.
+        start: The earlier model that teaches this one, if any.
+    """
     config = do.run.config
 
     # From yes/no labels to pseudo labels. The model that the run starts from draws those that it can.
@@ -46,7 +54,10 @@ def flowchart(do: Runner, unlabelled: Survey, empty: Survey, start: Model | None
 
 
 def learn_and_correct(run: Run, rank: Rank, report: Report) -> Findings:
-    """A correction follows its checkpoint, so a resumed run makes it again from the same weights."""
+    """Train the U-Net, and let it correct its own labels after every two epochs.
+
+    A correction follows its checkpoint, so a resumed run makes it again from the same weights.
+    """
     unet = UNetTraining(run, rank, report)
     unet.warm_up()
     for round_number in unet.rounds_left():

@@ -1,7 +1,7 @@
-"""A positive tile's first label, from the best source that it has.
+"""A positive tile gets its first label from the best source that it has.
 
-In order, those are the user's outline, the teacher's prediction and the classifier's activation map.
-The teacher is the model that the run starts from.
+In order, those are the user's outline, the teacher's prediction and the classifier's activation map. The
+teacher is the model that the run starts from.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,15 +26,19 @@ ENOUGH_DRAWN = 200
 
 
 class Positive(NamedTuple):
+    """A tile with panels, whose uint8 pixels are shaped (H, W, 3)."""
+
     tile: Tile
     pixels: Array
+    # These are the patch classifier's probabilities, shaped (P, P), if it has seen the tile.
     patches: Array | None
-    """The patch classifier's probabilities, if it has seen the tile."""
+    # This is what the user said of the tile. A mined one has nothing.
     marked: LabelledRow | None
-    """What the user said of the tile. A mined one has nothing."""
 
 
 class Labeller:
+    """The maker of first labels. `activate` turns tiles into activation maps."""
+
     def __init__(self, run: Run, activate: Predict, teacher: Teacher | None) -> None:
         self.run, self.settings = run, run.config.mining
         self.activate, self.teacher = activate, teacher
@@ -42,13 +46,13 @@ class Labeller:
         self.has_enough_drawn = sum(bool(row.get("outline")) for row in marked) >= ENOUGH_DRAWN
 
     def sees_no_panels(self, tiles: Array) -> Array:
-        """For each tile, whether the teacher agrees that it is a negative."""
+        """Say for each of the tiles (N, H, W, 3) whether the teacher agrees that it is a negative."""
         if self.teacher is None or not len(tiles):
             return np.ones(len(tiles), bool)
         return np.asarray(self.teacher.predict(tiles).max((1, 2)) < SURE)
 
     def label(self, positives: Sequence[Positive]) -> list[LabelImages | None]:
-        """For each, its columns of the table of pseudo labels, or `None` if it gets no label."""
+        """Return each tile's columns of the table of pseudo labels, or `None` if it gets no label."""
         labels: dict[int, LabelImages | None] = {
             n: self._drawn(positive.tile, outline)
             for n, positive in enumerate(positives)
@@ -77,7 +81,7 @@ class Labeller:
             yield from zip(chosen, over_views(predict, tiles, self.settings.views), strict=True)
 
     def _can_wait(self, positive: Positive) -> bool:
-        """Whether a registered system may stay out of the loss until a correction finds it."""
+        """Say whether a registered system may stay out of the loss until a correction finds it."""
         return self.has_enough_drawn and bool(_kwp(positive))
 
     def _drawn(self, tile: Tile, outline: bytes) -> LabelImages | None:

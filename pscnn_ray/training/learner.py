@@ -1,4 +1,4 @@
-"""One optimiser step, with its schedule, in mixed precision where the device has it."""
+"""A learner takes optimiser steps on a schedule, in mixed precision where the device has it."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,11 +13,15 @@ from pscnn_ray.networks.devices import autocast, fast_dtype
 
 
 def learning_rate(settings: Training, step: int, steps_per_epoch: int, epochs: int) -> float:
+    """Return the rate of one step.
+
+    The paper's RMSprop lowers it by `decay` after every `decay_epochs`. With AdamW it rises for a tenth
+    of the steps, and then falls along a cosine.
+    """
     if settings.optimiser == "rmsprop":
         risen = min(1, (step + 1) / max(1, settings.warmup_steps))
-        return (
-            risen * settings.rate * settings.decay ** (step // steps_per_epoch // settings.decay_epochs)
-        )
+        decays = step // steps_per_epoch // settings.decay_epochs
+        return risen * settings.rate * settings.decay**decays
     progress, peak = (step + 0.5) / (steps_per_epoch * epochs), 0.1
     if progress < peak:
         return settings.rate * progress / peak
@@ -25,6 +29,8 @@ def learning_rate(settings: Training, step: int, steps_per_epoch: int, epochs: i
 
 
 class Learner:
+    """A network with its optimiser and its place in the schedule."""
+
     def __init__(
         self,
         network: nn.Module,
@@ -34,7 +40,10 @@ class Learner:
         multipliers: Mapping[nn.Module, float] | None = None,
         report: Callable[[float], None] = lambda share: None,
     ) -> None:
-        """With `multipliers` of the learning rate, only those parts of the network learn."""
+        """Set up the optimiser.
+
+        With `multipliers` of the rate, only those parts of the network learn.
+        """
         self.network, self.settings, self.report = network, settings, report
         self.steps_per_epoch, self.epochs = steps_per_epoch, epochs
         self.steps = 0
@@ -79,7 +88,7 @@ class Learner:
 
 
 def running_average(network: nn.Module, decay: float) -> AveragedModel:
-    """It follows the network quickly in the first steps."""
+    """Return a copy that keeps the mean of a network's weights. At first it follows quickly."""
 
     def blend(mean: Tensor, newest: Tensor, steps: Tensor | int) -> Tensor:
         weight = 1 - min(decay, int(steps) / (int(steps) + 9))

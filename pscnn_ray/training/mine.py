@@ -1,4 +1,4 @@
-"""Find tiles with panels in the unlabelled imagery, and give every positive a pseudo label."""
+"""Mining finds tiles with panels in the unlabelled imagery, and gives every positive a pseudo label."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -19,14 +19,17 @@ from pscnn_ray.store.run import LABELLED_TILES, LABELS_A_PART, Findings, Run
 from pscnn_ray.store.versions import read_versioned
 from pscnn_ray.training.miner import Miner, receipt_of
 
+# A part's number of tiles lies in this range. Small parts share a small job evenly, and large ones keep
+# a large job's files few.
 PART_TILES = (512, 4096)
-"""Small parts share a small job evenly; large ones keep a large job's files few."""
 TARGET_PARTS = 64
 
 
 def plan(
     run: Run, labelled: Sequence[LabelledRow], unlabelled: Survey, empty: Survey
 ) -> list[MiningPart]:
+    """Cut the work into parts: first the user's tiles, then the unlabelled and the empty imagery."""
+
     def blocks(survey: Survey) -> Iterator[tuple[Tile, int]]:
         every = (
             (b, run.tiling.count(b))
@@ -48,12 +51,14 @@ def plan(
 
 
 def _drawn(blocks: list[tuple[Tile, int]], most: int, seed: int) -> Iterator[tuple[Tile, int]]:
+    """Choose blocks at random until they hold `most` tiles."""
     order = np.random.default_rng(seed).permutation(len(blocks))
     enough = np.searchsorted(np.cumsum([blocks[n][1] for n in order]), most) + 1
     return (blocks[n] for n in sorted(order[:enough]))
 
 
 def mine(cluster: Cluster, run: Run, unlabelled: Survey, empty: Survey) -> Findings:
+    """Have actors mine the parts that are not done, and add up their receipts."""
     labelled = list(tables.read(run / LABELLED_TILES))
     parts, done = plan(run, labelled, unlabelled, empty), set(files.listing(run / "mining"))
     todo = [part for part in parts if receipt_of(run, part) not in done]

@@ -1,4 +1,4 @@
-"""An actor of mining: it sorts tiles into positives and negatives, and has the positives labelled."""
+"""An actor of mining sorts tiles into positives and negatives, and has the positives labelled."""
 
 import time
 from collections import defaultdict
@@ -35,15 +35,17 @@ _TABLES = {"pseudo_labels": tables.PSEUDO_LABELS, "negatives": tables.NEGATIVES}
 
 
 class Batch(NamedTuple):
+    """Tiles with their pixels, shaped (N, H, W, 3), and their rows if the user labelled them."""
+
     tiles: list[Tile]
     pixels: Array
     labelled: Sequence[LabelledRow] = ()
+    # The user says that this ground has no panels.
     empty: bool = False
-    """The user says that this ground has no panels."""
 
 
 class Miner:
-    """Loads the networks once, then turns parts into Parquet."""
+    """An actor that loads the networks once, and then turns parts into Parquet."""
 
     def __init__(self, run: Run, request: Request) -> None:
         self.run, self.settings, self.readers = run, run.config.mining, request.threads
@@ -114,6 +116,7 @@ class Miner:
         return cut
 
     def _sort(self, batch: Batch) -> None:
+        """Add a batch's positives and negatives to the part's rows."""
         alone, scores, asked, patches = self._score(batch)
         positive, negative = self._kinds(batch, scores)
         is_known = bool(batch.labelled) or batch.empty
@@ -156,7 +159,7 @@ class Miner:
             self.counts["negatives"] += 1
 
     def _kinds(self, batch: Batch, scores: Array) -> tuple[Array, Array]:
-        """Which tiles have panels and which have none. A doubtful or held-out one is neither."""
+        """Mark the tiles that have panels, and those that have none. A doubtful one is neither."""
         if batch.labelled:
             usable = np.array([tables.is_for_training(row) for row in batch.labelled])
             marked_yes = np.array([row["label"] for row in batch.labelled])
@@ -166,7 +169,12 @@ class Miner:
         return scores > self.settings.positive_above, scores < self.settings.negative_below
 
     def _score(self, batch: Batch) -> tuple[Array, Array, Array, dict[int, Array]]:
-        """The classifier's scores, both classifiers', the tiles that the second saw, and its maps."""
+        """Score a batch.
+
+        Returns:
+            The classifier's own probabilities, those of both classifiers together, which tiles the
+            patch classifier was asked about, and its probabilities for the patches of each of those.
+        """
         logits = self.classify(batch.pixels)
         alone = sigmoid(logits)
         asked = alone > self.run.config.opinion.ask_above
@@ -183,4 +191,5 @@ class Miner:
 
 
 def receipt_of(run: Run, part: MiningPart) -> str:
+    """Return the path of the file which says that a part is done."""
     return run / f"mining/part-{part['number']:06d}.json"

@@ -1,4 +1,4 @@
-"""Teach a head on a frozen DINOv2 which patches of a tile are panel, from the same yes/no labels."""
+"""A head on a frozen DINOv2 learns which patches of a tile are panel, from the same yes/no labels."""
 
 import math
 from functools import partial
@@ -23,22 +23,20 @@ from pscnn_ray.training.learner import Learner
 from pscnn_ray.training.resume import step_of
 
 STEPS, BATCH = 300, 32
+# The head learns from this many patches at most, which are held in memory.
 MAX_PATCHES = 2**19
-"""It learns from this many at most, held in memory."""
 CHECKED_TILES = 128
 
 
 def train_patch_classifier(run: Run, report: Report) -> Findings:
-    """The encoder is frozen, so a tile passes through it once. A second view teaches no more."""
+    """Train the head and store it. DINOv2 is frozen, so each tile passes through it only once."""
     torch.manual_seed(run.config.seed)
     device, rng, count = best_device(), np.random.default_rng(run.config.seed), tiles_to_learn_from(run)
     network = load_patch_classifier(run, device, trained=False)
     blocks = network.encoder.vit.blocks
     del blocks[math.ceil(DEPTH * len(blocks)) :]
-    encode, batches_of = (
-        Batched(network.encoder, device),
-        partial(balanced_batches, run / LABELLED_TILES, run.tiling),
-    )
+    encode = Batched(network.encoder, device)
+    batches_of = partial(balanced_batches, run / LABELLED_TILES, run.tiling)
     wanted = math.ceil(min(count, MAX_PATCHES / network.encoder.patches**2) / BATCH)
     encoded = []
 

@@ -1,4 +1,4 @@
-"""What the flowchart starts from: the run's settings, its tiles and the pretrained weights."""
+"""The flowchart starts from the run's settings, its tiles and the pretrained weights."""
 
 import statistics
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ MIN_TILE_PIXELS = 32
 
 
 def new_run(out: str, config: Config, labelled: Sequence[Labelled]) -> Run:
+    """Describe a run whose tiles are as large as the largest that the user labelled."""
     # Sizes that differ by a map projection's scale are the same size.
     side = round_up(0.98 * max(row.tile.side_m for row in labelled) / config.resolution_m)
     gsd = statistics.median(max(row.tile.source.pixel_m) for row in labelled)
@@ -27,7 +28,7 @@ def new_run(out: str, config: Config, labelled: Sequence[Labelled]) -> Run:
 
 
 def name_the_model(output: Output, run: Run, model: Model) -> None:
-    """`run.json` is written before there is a model, with a blank for its checksum."""
+    """Fill in the model's checksum in `run.json`, which is written before there is a model."""
     if read_versioned(run / "run.json").get("model_checksum", model.checksum) != model.checksum:
         with output.making("settings"):
             run.save(model.checksum)
@@ -36,6 +37,7 @@ def name_the_model(output: Output, run: Run, model: Model) -> None:
 def prepare(
     console: Console, output: Output, run: Run, labelled: Sequence[Labelled], start: Model | None
 ) -> None:
+    """Write the settings, the labelled tiles and the pretrained weights, unless they are there."""
     config = run.config
     if not output.done("settings"):
         with output.making("settings"):

@@ -1,4 +1,4 @@
-"""Teach the proposal network, from the corrected labels, where the U-Net is worth running."""
+"""The proposal network learns, from the corrected labels, where the U-Net is worth running."""
 
 import math
 from functools import partial
@@ -35,7 +35,8 @@ from pscnn_ray.training.start import (
     take_over,
 )
 
-# Positives and negatives. Nearly all of a city is negative, and each false proposal costs time.
+# A batch has this many positives and negatives. Nearly all of a city is negative, and each false
+# proposal costs time.
 BATCH = (12, 16)
 CROP = 7 * STRIDE
 RATE = 3e-3
@@ -45,14 +46,17 @@ PANEL_SHARE = 0.1
 
 
 def take_over_proposal_network(run: Run, report: Report) -> Findings:
-    """With its cut, which was chosen for the U-Net that the run keeps."""
+    """Keep the earlier model's network, and its cut, which was chosen for the same U-Net."""
     take_over(run, PROPOSAL)
     line = "Proposal network: that of the model that the run started from"
     return {"cut": card_of_start(run).screen_cut, "line": line}
 
 
 def train_proposal_network(run: Run, report: Report) -> Findings:
-    """Tiles are read at its resolution, as in mapping. Enlarged and shrunk again, they would blur."""
+    """Train the network and store it.
+
+    Tiles are read at its own resolution, as in mapping. Enlarged and shrunk again, they would blur.
+    """
     reuse_freed_memory()
     config, device, coarse = run.config, best_device(), run.tiling.coarser(PROPOSAL_SHRINK)
     torch.manual_seed(config.seed)

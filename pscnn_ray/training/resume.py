@@ -1,4 +1,4 @@
-"""Checkpoints for the boxes that one worker trains, outside Ray Train."""
+"""The boxes that one worker trains, outside Ray Train, keep their checkpoints here."""
 
 import io
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from pscnn_ray.store.run import Run
 
 
 def step_of(run: Run, stage: str, number: int, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """What `make` gives, or what it gave before the run was stopped."""
+    """Return what `make` gives, or what it gave before the run was stopped."""
     if files.exists(path := run / f"checkpoints/{stage}/checkpoint_{number:06d}/state.pt"):
         return dict(torch.load(io.BytesIO(files.read(path)), "cpu", weights_only=True))
     state = make()

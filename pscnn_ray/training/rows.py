@@ -1,4 +1,4 @@
-"""Rows for a training worker, streamed from its own share of Parquet parts."""
+"""A training worker streams its rows from its own share of the Parquet parts."""
 
 import math
 import os
@@ -17,10 +17,10 @@ from pscnn_ray.store.model import UNET
 from pscnn_ray.store.rows import TrainingRow
 from pscnn_ray.store.run import LABELLED_TILES, LABELS_A_PART, Run
 
+# A part is one neighbourhood, so this many are shuffled together.
 SHUFFLED_PARTS = 16
-"""A part is one neighbourhood, so this many are shuffled together."""
+# The user's tiles are at least this share of the positives, and of the negatives.
 USERS_SHARE = Fraction(1, 5)
-"""The user's tiles are at least this share of the positives, and of the negatives."""
 
 
 def stream(
@@ -30,7 +30,7 @@ def stream(
     ranks: int = 1,
     keep: Callable[[Any], bool] = lambda row: True,
 ) -> Iterator[Any]:
-    """One rank's rows without end: shuffled or, if they have a `weight`, drawn by it."""
+    """Yield one worker's rows without end: shuffled or, if they have a `weight`, drawn by it."""
     by_file = len(parts) >= 8 * ranks
     mine = parts[rank::ranks] if by_file else parts
 
@@ -57,13 +57,13 @@ def stream(
 def rows_of(
     run: Run, labels_after: int, rng: np.random.Generator, rank: int = 0, ranks: int = 1
 ) -> tuple[Iterator[TrainingRow], Iterator[TrainingRow]]:
-    """The positives with the labels that a round left, and the negatives."""
+    """Return streams of the positives, with the labels that a round left, and of the negatives."""
     marked = list(tables.read(run / LABELLED_TILES, skip=("reader",)))
     first_mined, found = tables.part_name(math.ceil(len(marked) / LABELS_A_PART)), run.findings("mining")
     marked_none = sum(tables.is_for_training(row) and not row["label"] for row in marked)
 
     def mixed(folder: str, users: int, total: int) -> Iterator[TrainingRow]:
-        """An epoch sees few of a city's tiles, so the user's are drawn apart from the mined ones."""
+        """Draw the user's tiles apart from the mined ones, as an epoch sees few of a city's."""
         parts = tables.parts(folder)
         split = sum(os.path.basename(part) < first_mined for part in parts)
         own, mined = (
@@ -83,18 +83,19 @@ def rows_of(
 
 
 def _teaches(row: TrainingRow) -> bool:
-    """Whether any of a tile's pixels count in the loss."""
+    """Say whether any of a tile's pixels count in the loss."""
     return "mask" not in row or bool((tables.image_of(row) != IGNORED).any())
 
 
 def last_round(run: Run) -> int:
+    """Return the number of the last round of correction, which is 0 if there was none."""
     return len(run.findings(UNET)["rounds"])
 
 
 def sample_of(
     run: Run, labels_after: int, pixels: int = 2**21, negative_share: float = 0.25
 ) -> list[Tile]:
-    """Tiles in random order, but no more than the run has."""
+    """Return tiles of about this many pixels in all, in random order, but no more than there are."""
     mined, rng = run.findings("mining"), np.random.default_rng(run.config.seed)
     size = min(math.ceil(pixels / run.tiling.side**2), mined["mined"] + mined["labelled"])
     negatives = int(size * negative_share)

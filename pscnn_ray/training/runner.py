@@ -1,4 +1,4 @@
-"""One box of the flowchart: where it runs, its bar and its record. One that is done is skipped."""
+"""A runner gives each box of the flowchart its machines, its bar and its record."""
 
 import time
 from collections.abc import Callable
@@ -17,6 +17,8 @@ from pscnn_ray.store.run import Findings, Run
 
 @dataclass
 class Runner:
+    """The runner of one run's boxes. It skips those that are done."""
+
     cluster: Cluster
     output: Output
     run: Run
@@ -25,6 +27,7 @@ class Runner:
     def on_all_trainers(
         self, name: str, title: str, batch: int, loop: Callable[[Run, Rank, Report], Findings]
     ) -> None:
+        """Run a box on the workers of Ray Train, who share each batch of `batch` tiles."""
         run, progress = self.run, self.run / f"checkpoints/{name}.progress"
 
         def work(rank: Rank) -> Findings:
@@ -37,11 +40,12 @@ class Runner:
         )
 
     def on_one_trainer(self, name: str, title: str, work: Callable[[Run, Report], Findings]) -> None:
+        """Run a box on one worker, with a GPU if there is one."""
         report = report_to(self.run / f"checkpoints/{name}.progress")
         self._stage(name, partial(self.cluster.heavy, work, self.run, report), title)
 
     def on_the_cluster(self, name: str, work: Callable[..., Findings], *inputs: Any) -> None:
-        """For a box that spreads its own work, and shows its own bar."""
+        """Run a box that spreads its own work, and shows its own bar."""
         self._stage(name, partial(work, self.cluster, self.run, *inputs), None)
 
     def _stage(self, name: str, work: Callable[[], Findings], title: str | None) -> None:
@@ -50,11 +54,8 @@ class Runner:
             self.cluster.start()
             started = time.perf_counter()
             with self.output.making(name):
-                with (
-                    console.bar(title, self.run / f"checkpoints/{name}.progress")
-                    if title
-                    else nullcontext()
-                ):
+                progress = self.run / f"checkpoints/{name}.progress"
+                with console.bar(title, progress) if title else nullcontext():
                     findings = work()
                 self.run.record(name, findings | {"seconds": time.perf_counter() - started})
         findings = self.run.findings(name)

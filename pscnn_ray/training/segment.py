@@ -35,12 +35,12 @@ from pscnn_ray.training.rows import rows_of, sample_of
 from pscnn_ray.training.start import RATE_AFTER_START, hold_batch_statistics, lent_weights, take_over
 
 BEFORE_CORRECTION = "checkpoints/before_correction.safetensors"
-# A share of `mapper.rate`. At the whole of it, DINOv2 would forget what it knows.
+# DINOv2 learns at this share of `mapper.rate`. At the whole of it, it would forget what it knows.
 TRANSFORMER_RATE = 0.025
 
 
 class UNetTraining:
-    """One worker's part. It takes up where the last checkpoint was, and skips what that has done."""
+    """One worker's part of the U-Net's training. It takes up where the last checkpoint was."""
 
     def __init__(self, run: Run, rank: Rank, report: Report) -> None:
         self.run, self.rank, self.settings = run, rank, run.config.mapper
@@ -81,13 +81,15 @@ class UNetTraining:
 
     @property
     def epoch(self) -> int:
+        """The number of epochs that are done."""
         return len(self.history["losses"])
 
     def _end_of(self, round_number: int) -> int:
-        """The epochs that lie before a round's correction. Round 0 is the warm-up."""
+        """Count the epochs that lie before a round's correction. Round 0 is the warm-up."""
         return self.settings.warmup_epochs + round_number * EPOCHS_PER_ROUND
 
     def warm_up(self) -> None:
+        """Train on the first pseudo labels."""
         while self.epoch < self._end_of(0):
             self._train_until(min(self.epoch + EPOCHS_PER_ROUND, self._end_of(0)), labels_after=0)
             self.checkpoint()
@@ -95,13 +97,16 @@ class UNetTraining:
             self.correct(0)  # Only measures what the first round will compare with.
 
     def rounds_left(self) -> list[int]:
+        """List the rounds whose correction has yet to be trained on."""
         return [n for n in range(1, self.settings.rounds + 1) if self._end_of(n) >= self.epoch]
 
     def train_two_epochs(self, round_number: int) -> None:
+        """Train up to this round's correction, on the labels that the round before left."""
         corrected = self.run.config.correction.rule != "off"
         self._train_until(self._end_of(round_number), labels_after=round_number - 1 if corrected else 0)
 
     def checkpoint(self) -> None:
+        """Store all that a resumed run needs."""
         if self.rank.leads and self.epoch == self._end_of(1):
             weights.write(self.run / BEFORE_CORRECTION, self.average.module.state_dict())
         parts: dict[str, nn.Module | Learner] = {
@@ -114,7 +119,7 @@ class UNetTraining:
         self.rank.checkpoint({**state, "history": self.history, "look_alikes": look_alikes})
 
     def correct(self, round_number: int) -> None:
-        """Each worker has its share of the labels corrected by Ray tasks."""
+        """Have this worker's share of the labels corrected by Ray tasks."""
         if self.run.config.correction.rule != "off":
             rank, network = self.rank, copy.deepcopy(self.average.module)
             own = correct_labels(
@@ -185,16 +190,16 @@ class UNetTraining:
             self.look_alikes.note(batch.rows, logits.detach().amax((1, 2)).sigmoid().tolist())
             if self.settings.loss == "boundary":
                 return boundary_loss(logits, labels, pixels)
-            return (dice_loss if self.settings.loss == "dice" else weighted_cross_entropy)(
-                logits, labels
-            )
+            if self.settings.loss == "dice":
+                return dice_loss(logits, labels)
+            return weighted_cross_entropy(logits, labels)
 
         value = self.learner.step(joined_in_fours(pixels) if in_fours else pixels, loss_of)
         self.average.update_parameters(self.network)
         return value
 
     def _batches(self, labels_after: int) -> Iterator[Batch]:
-        """Each epoch seeds its own order of tiles."""
+        """Return this epoch's batches. Each epoch seeds its own order of tiles."""
         run, rank, settings = self.run, self.rank, self.settings
         rng = np.random.default_rng([run.config.seed, rank.index, self.epoch])
         negatives = min(settings.batch - 1, round(settings.batch * settings.negative_share))
@@ -230,7 +235,7 @@ def _new_unet(run: Run) -> nn.Module:
 
 
 def _steps_per_epoch(run: Run) -> int:
-    """The same on every rank, whatever its share, or DDP would hang."""
+    """Return an epoch's steps. They are the same on every worker, or DDP would hang."""
     settings, mined = run.config.mapper, run.findings("mining")
     positives_a_step = settings.batch * (1 - settings.negative_share)
     return settings.steps_per_epoch or math.ceil((mined["mined"] + mined["labelled"]) / positives_a_step)

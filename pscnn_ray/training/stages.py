@@ -1,4 +1,4 @@
-"""The stages of a run: what each depends on, and what it writes."""
+"""This file says what each stage of a run depends on, and what it writes."""
 
 from pscnn_ray.config import Config, flatten
 from pscnn_ray.store.model import ENCODER, FEATURES, MODELS, PROPOSAL, UNET, VERIFIER, files_of
@@ -7,11 +7,14 @@ from pscnn_ray.store.stages import PART, Recipe, Stage, Stages
 
 
 def run_stages(config: Config, labels: str, imagery: str, start: str) -> Stages:
-    """`labels`, `imagery` and `start` are digests. No network depends on the number of workers."""
+    """Return the stages. `labels`, `imagery` and `start` are digests of those inputs.
+
+    No network depends on the number of workers.
+    """
     every = flatten(config.model_dump(), "settings.")
 
     def settings(*names: str) -> Recipe:
-        """Each name is a setting or a section."""
+        """Pick settings, or whole sections of them, by name."""
         return {
             k: v for k, v in every.items() if any(f"{k}.".startswith(f"settings.{n}.") for n in names)
         }

@@ -1,4 +1,4 @@
-"""What training starts from: published weights, and an earlier model that teaches this one."""
+"""Training starts from published weights, and from an earlier model that teaches this one."""
 
 from typing import NamedTuple
 
@@ -29,12 +29,13 @@ from pscnn_ray.store.networks import write_initial_classifier
 from pscnn_ray.store.run import TEACHER_CARD, TEACHER_WEIGHTS, Run
 from pscnn_ray.store.versions import read_versioned, write_versioned
 
-# The share of its learning rate at which a network goes on from borrowed weights. At the whole of it,
-# the network would forget the look-alikes that the user's imagery doesn't happen to hold.
+# A network goes on from borrowed weights at this share of its learning rate. At the whole of it, it
+# would forget the look-alikes that the user's imagery doesn't happen to hold.
 RATE_AFTER_START = 0.05
 
 
 def fetch_initial(console: Console, run: Run, start: Model | None) -> None:
+    """Copy all the weights that training starts from into the run."""
     write_initial_classifier(run)
     _copy_encoder(run)
     if start:
@@ -51,7 +52,7 @@ def _copy_encoder(run: Run) -> None:
 
 
 def copy_start(console: Console, run: Run, start: Model) -> None:
-    """Any model can teach. One with the same kind of U-Net lends its weights too."""
+    """Copy the earlier model in as the teacher. With the same kind of U-Net, it lends weights too."""
     config, card = run.config, start.card
     files.write(run.initial(TEACHER_WEIGHTS), files.read(start.path(files_of(UNET)[0])))
     write_versioned(run.initial(TEACHER_CARD), card.model_dump())
@@ -64,13 +65,13 @@ def copy_start(console: Console, run: Run, start: Model) -> None:
 
 
 def lent_weights(run: Run, name: str) -> str | None:
-    """The file of the earlier model's weights for this network, if it had any to lend."""
+    """Return the file of the earlier model's weights for this network, if it had any to lend."""
     path = run.initial(files_of(name)[0])
     return path if files.exists(path) else None
 
 
 def is_unchanged(run: Run) -> bool:
-    """Whether the run keeps the U-Net that it started from, as its labels showed no gain."""
+    """Say whether the run keeps the U-Net that it started from, as its labels showed no gain."""
     return run.findings(UNET).get("own_share") == 0
 
 
@@ -82,11 +83,12 @@ def take_over(run: Run, name: str) -> None:
 
 
 def card_of_start(run: Run) -> Card:
+    """Read the earlier model's `model.json`."""
     return Card.model_validate(read_versioned(run.initial(TEACHER_CARD)))
 
 
 def hold_batch_statistics(network: nn.Module) -> None:
-    """One survey's statistics would replace those of all the imagery that the start has seen."""
+    """Freeze batch norm, or one survey's statistics would replace those of all the imagery."""
     for layer in network.modules():
         if isinstance(layer, nn.BatchNorm2d):
             layer.eval()
@@ -95,13 +97,14 @@ def hold_batch_statistics(network: nn.Module) -> None:
 class Teacher(NamedTuple):
     """The earlier model's U-Net."""
 
+    # This turns the run's tiles into each pixel's probability, shaped (N, H, W).
     predict: Predict
-    """From this run's tiles to each pixel's probability."""
+    # The teacher's own maps keep an array from this mean probability on.
     trusted: float
-    """The mean probability from which its own maps keep an array."""
 
 
 def load_teacher(run: Run, device: torch.device) -> Teacher | None:
+    """Load the earlier model's U-Net, if the run has one, for tiles at this run's resolution."""
     if not files.exists(run.initial(TEACHER_CARD)):
         return None
     card = card_of_start(run)

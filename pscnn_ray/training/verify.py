@@ -1,4 +1,4 @@
-"""Teach the verifier to tell real arrays from what the U-Net takes for them."""
+"""The verifier learns to tell real arrays from what the U-Net takes for them."""
 
 import heapq
 from collections.abc import Iterator
@@ -28,18 +28,24 @@ from pscnn_ray.store.verifier import write_verifier
 from pscnn_ray.training.resume import step_of
 from pscnn_ray.training.rows import last_round, rows_of
 
+# This many positive and negative tiles are drawn, with repeats.
 DRAWN = (2500, 20_000)
-"""Positive and negative tiles, with repeats."""
+# At most this many real and false arrays become examples.
 EXAMPLES = (1000, 1900)
-"""Real and false ones, at most."""
 CROSSING_SHARE = 0.025
+# Arrays are outlined at this probability.
 OUTLINE = 0.3
+# In a small run the U-Net knows every tile and makes few mistakes, so its near misses count too, down to
+# this probability.
 FAINTEST = 0.03
-"""In a small run the U-Net knows every tile and makes few mistakes, so its near misses count too."""
 SMALLEST_M2 = 1.5
+# An array is real if this share of it lies on the label.
+REAL_SHARE = 0.4
 
 
 class Seen(NamedTuple):
+    """An array that the U-Net found in a training tile, and whether the user marked that tile."""
+
     crop: Crop
     real: bool
     confidence: float
@@ -47,6 +53,7 @@ class Seen(NamedTuple):
 
 
 def train_verifier(run: Run, report: Report) -> Findings:
+    """Fit the verifier and store it, unless there is too little to learn from."""
     assert run.config.verifier.recall
     examples = examples_of(run, report)
     if not can_learn_from(examples):
@@ -61,7 +68,7 @@ def train_verifier(run: Run, report: Report) -> Findings:
 
 
 def take_over_verifier(run: Run, report: Report) -> Findings:
-    """The user's imagery holds few of the look-alikes that the earlier model's verifier has learnt."""
+    """Keep the earlier model's verifier. It knows look-alikes that the user's imagery lacks."""
     for model in MODELS:
         files.write(run / f"{model}/{VERIFIER}", files.read(run.initial(VERIFIER)))
     files.write(run / LENT_FEATURES, files.read(run.initial(FEATURES)))
@@ -69,6 +76,7 @@ def take_over_verifier(run: Run, report: Report) -> Findings:
 
 
 def examples_of(run: Run, report: Report) -> Examples:
+    """Gather real arrays, and the false ones that the U-Net is surest of, with their features."""
     real: list[Seen] = []
     false: list[Seen] = []
     for seen in _candidates(run, report):
@@ -86,11 +94,12 @@ def examples_of(run: Run, report: Report) -> Examples:
         name = int(files.digest(seen.crop.outline.tobytes() for seen in some), 16)
         features += list(step_of(run, "verifier", name, partial(described, some))["features"].numpy())
         report(0.5 + 0.5 * len(features) / len(chosen))
-    columns = (
-        np.array([seen[n] for seen in chosen], kind)
-        for n, kind in ((1, bool), (2, np.float32), (3, bool))
+    return Examples(
+        features=np.array(features),
+        real=np.array([seen.real for seen in chosen], bool),
+        confidence=np.array([seen.confidence for seen in chosen], np.float32),
+        marked=np.array([seen.marked for seen in chosen], bool),
     )
-    return Examples(np.array(features), *columns)
 
 
 def _candidates(run: Run, report: Report) -> Iterator[Seen]:
@@ -123,14 +132,23 @@ def _candidates(run: Run, report: Report) -> Iterator[Seen]:
 def judged(
     tile: Array, label: Array, probabilities: Array, resolution_m: float
 ) -> Iterator[tuple[Crop, bool, float]]:
-    """The largest array on the label is real, and those wholly off it are not. Fragments mislead."""
+    """Yield a tile's arrays, each as its crop, whether it is real, and its mean probability.
+
+    The largest array on the label is real, and those wholly off it are false. Fragments would mislead.
+    `tile` is shaped (H, W, 3), and `label` and the `probabilities`, which are bytes, (H, W).
+    """
     for cut in (OUTLINE, FAINTEST):
-        arrays = [
-            a for a in arrays_in(probabilities, cut) if a[1].sum() * resolution_m**2 >= SMALLEST_M2
-        ]
-        real = [a for a in arrays if cut == OUTLINE and np.mean(label[a[0]][a[1]] == PANEL) >= 0.4]
-        false = [a for a in arrays if (label[a[0]][a[1]] == BACKGROUND).all()]
-        for is_real, some in ((True, heapq.nlargest(1, real, key=lambda a: a[1].sum())), (False, false)):
+        real, false = [], []
+        for box, inside, confidence in arrays_in(probabilities, cut):
+            if inside.sum() * resolution_m**2 < SMALLEST_M2:
+                continue
+            under = label[box][inside]
+            if cut == OUTLINE and np.mean(under == PANEL) >= REAL_SHARE:
+                real.append((box, inside, confidence))
+            elif (under == BACKGROUND).all():
+                false.append((box, inside, confidence))
+        largest = heapq.nlargest(1, real, key=lambda array: array[1].sum())
+        for is_real, some in ((True, largest), (False, false)):
             for box, inside, confidence in some:
                 yield crop_around(tile, box, inside, np.full(2, resolution_m)), is_real, confidence
         if false:

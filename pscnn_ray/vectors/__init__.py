@@ -1,1 +1,1 @@
-"""Reading the vector files and tables that users bring."""
+"""This package reads the vector files and tables that users bring."""

@@ -1,4 +1,4 @@
-"""Getting a vector file onto the local disk, out of S3, a zip or a gzip."""
+"""A vector file is brought onto the local disk, out of S3, a zip or a gzip."""
 
 import gzip
 import os

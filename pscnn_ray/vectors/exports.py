@@ -1,4 +1,4 @@
-"""What is known of the public registers' exports. Add a row to `EXPORTS` for another."""
+"""This file knows the public registers' exports. Add a row to `EXPORTS` for another."""
 
 from typing import NamedTuple
 
@@ -7,22 +7,22 @@ class Export(NamedTuple):
     """The layout of one register. A column that a user has renamed or removed is done without."""
 
     name: str
+    # Any one of these columns tells that a file is this export.
     known_by: tuple[str, ...]
-    """Any one of these columns tells that a file is this export."""
     position: tuple[str, str]
+    # The position is in this system, or in degrees if that is `None`.
     crs: str | None
-    """The system of the position, or `None` for degrees."""
+    # This column has the modules' peak power, not the inverters'.
     power: str
-    """The column of the modules' peak power, not the inverters'."""
     unit: str
+    # This column says when a system first ran.
     date: str
-    """The column that says when a system first ran."""
+    # This is a column, and then the values in it that mean photovoltaics.
     solar: tuple[str, ...] = ()
-    """A column, and then the values in it that mean photovoltaics."""
+    # This is a column, and then the values in it that mean that a system is in operation.
     running: tuple[str, ...] = ()
-    """A column, and then the values in it that mean that a system is in operation."""
+    # This is the order of dates with slashes, where the publisher has only one.
     day_first: bool | None = None
-    """The order of dates with slashes, where the publisher has only one."""
 
 
 EXPORTS = (

@@ -1,4 +1,4 @@
-"""From a path to the features of one layer, whatever the file's format."""
+"""A path leads to the features of one layer, whatever the file's format."""
 
 import os
 import re

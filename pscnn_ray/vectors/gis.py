@@ -91,6 +91,7 @@ def _checked(layer: Layer, text: str, shown: str) -> Features:
 
 
 def read_geoparquet(path: str) -> Features:
+    """Read the features of a GeoParquet file."""
     table = pq.read_table(path)
     about = json.loads(table.schema.metadata[b"geo"])
     name = about["primary_column"]

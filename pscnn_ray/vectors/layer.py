@@ -1,4 +1,4 @@
-"""What every reader of a vector file or a table gives."""
+"""Every reader of a vector file or a table gives these types."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,20 +11,20 @@ from pscnn_ray.arrays import Array
 class Features:
     """One layer: a geometry and some attributes for each of N features."""
 
+    # These are Shapely geometries, shaped (N,). A feature without one has `None`.
     geometries: Array
-    """Shapely geometries, shaped (N,). A feature without one has `None`."""
     columns: dict[str, list[Any]]
     crs: str | None
+    # For a table, this is where each feature stands in it. All of a table's values are text.
     row_numbers: Sequence[int] | None = None
-    """For a table, where each feature stands in it. All of a table's values are text."""
+    # This is what a table's row of units says of each column.
     units: Mapping[str, str] = field(default_factory=dict)
-    """What a table's row of units says of each column."""
+    # A table's geometries were made from these columns.
     position: tuple[str, ...] = ()
-    """The columns of a table that its geometries were made from."""
+    # A table's coordinates are written with this mark, if they show it.
     decimal_mark: str | None = None
-    """The one that a table's coordinates are written with, if they show it."""
+    # This says why the file doesn't settle its coordinate system, if it doesn't.
     assumed: str = ""
-    """Why the file doesn't settle its coordinate system, if it doesn't."""
 
     def place_of(self, index: int) -> str:
         """Say where a feature stands in its file, for a message."""
@@ -37,6 +37,6 @@ class Layer(NamedTuple):
     """A layer that a file offers, and that has not been read yet."""
 
     name: str
+    # This is its type of geometry as GDAL names it, such as "MultiPolygon" or "Unknown".
     kind: str
-    """Its type of geometry as GDAL names it, such as "MultiPolygon" or "Unknown"."""
     read: Callable[[], Features]

@@ -1,4 +1,4 @@
-"""Finding columns by their names, however those are spelled."""
+"""Columns are found by their names, however those are spelled."""
 
 import re
 import unicodedata

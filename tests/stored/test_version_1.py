@@ -18,7 +18,7 @@ import torch
 from pscnn_ray import InputError, load_model, map_images, totals
 from pscnn_ray.networks.devices import Batched
 from pscnn_ray.networks.onnx import OnnxNetwork
-from pscnn_ray.store.migrations import STAND_IN_VERIFIER
+from pscnn_ray.store.migrations.models import STAND_IN_VERIFIER
 from pscnn_ray.store.networks import load_patch_classifier
 from pscnn_ray.store.run import Run
 from tests.support import pscnn, rows, snapshot
