@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-slow
+.PHONY: install demo docs test test-slow
 
 install: $(VENV)/installed
 
 demo: $(VENV)/installed
 	$(BIN)/pscnn demo
+
+docs: $(VENV)/installed-for-tests
+	$(BIN)/mkdocs build
 
 test: $(VENV)/installed-for-tests
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """The documented commands and the Python example, with the recipe that we ship and its real weights."""
 
+import inspect
 import re
 import shlex
 import shutil
@@ -63,6 +64,7 @@ def reviewed(desk, out):
     for name in ("districts", "buildings"):
         frame.to_file(desk / f"{name}.gpkg")
     frame.centroid.get_coordinates().to_csv(desk / "register.csv")
+    return desk / out
 
 
 @pytest.mark.parametrize(
@@ -80,6 +82,13 @@ def test_each_documented_command_runs(command, desk):
     shutil.rmtree(desk / "city", ignore_errors=True)  # Each page maps with a model of its own.
     for name in (word for word in command[1:3] if word.startswith("city")):
         reviewed(desk, name)
+    if command[1:2] == ["built"]:
+        pscnn(
+            "changes",
+            *(reviewed(desk, f"city-{year}") for year in (2023, 2025)),
+            "--out",
+            desk / "built",
+        )
     if "--within" in command:
         reviewed(desk, "city")
     if command[:3] == ["train", "--labels", "city"]:
@@ -187,5 +196,12 @@ def test_the_python_example_runs(shared_ray, town, tmp_path):
 
 
 def test_the_reference_names_all_that_is_public():
-    reference = (ROOT / "docs/python.md").read_text()
-    assert all(f"`{name}" in reference for name in pscnn_ray.__all__)
+    reference = (ROOT / "docs/functions.md").read_text()
+    assert set(re.findall(r"^::: pscnn_ray\.(\w+)$", reference, re.M)) == set(pscnn_ray.__all__)
+
+
+@pytest.mark.parametrize("name", ["map_images", "train", "evaluate", "compare", "totals", "changes"])
+def test_a_public_function_describes_each_of_its_arguments(name):
+    function = getattr(pscnn_ray, name)
+    described = re.findall(r"^    (\w+): ", inspect.getdoc(function), re.M)
+    assert described == list(inspect.signature(function).parameters)

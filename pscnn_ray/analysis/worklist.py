@@ -169,15 +169,10 @@ def _is_confirmed(arrays: GeoDataFrame, shapes: GeoSeries, inventory: Inventory 
     is_checked = pd.Series(False, empty.index)
     if inventory:
         said = inventory.corrections
-        checked = said.geometry[(said["answer"] == CHECKED) & (said["world"] == EARTH)].to_crs(
-            shapes.crs
-        )
-        pairs = pairs_of(empty, checked.make_valid(), "intersects")
-        common = (
-            empty.loc[pairs["one"]]
-            .array.intersection(checked.make_valid().loc[pairs["other"]].array)
-            .area
-        )
+        is_square = (said["answer"] == CHECKED) & (said["world"] == EARTH)
+        checked = said.geometry[is_square].to_crs(shapes.crs).make_valid()
+        pairs = pairs_of(empty, checked, "intersects")
+        common = empty.loc[pairs["one"]].array.intersection(checked.loc[pairs["other"]].array).area
         is_checked = pd.Series(common).groupby(pairs["one"]).sum().reindex(empty.index) > empty.area / 2
     return pd.concat([confirmed, is_checked]).astype(bool)
 

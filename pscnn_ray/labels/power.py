@@ -77,8 +77,7 @@ def find_power_column(
 def powers_in(
     values: Sequence[Any], unit: str, where: Callable[[int], str], decimal_mark: str | None = None
 ) -> tuple[Array, list[int]]:
-    """Return each cell's kWp or NaN, and the indices of the cells that hold something other than a
-    power.
+    """Return each cell's kWp or NaN, and the indices of the cells that hold something else.
 
     A cell may name its own unit. `decimal_mark` is the table's, for when the column shows none.
     """

@@ -40,9 +40,7 @@ class Paper:
         return font_manager.FontProperties(self.families, size=size, weight="bold" if bold else "normal")
 
     def width_of(self, text: str, size: float, bold: bool = False) -> float:
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # Missing letters are reported once, by the caller.
+        with warnings.catch_warnings(action="ignore"):  # The caller reports missing letters, once.
             pixels = self._ruler.get_text_width_height_descent(text, self._font(size, bold), False)[0]
         return float(pixels * 25.4 / _MEASURING_DPI)
 

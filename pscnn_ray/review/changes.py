@@ -22,7 +22,7 @@ _PLAIN_ANSWERS = {"no": "same", "unsure": "uncertain"}
 
 
 class ChangeReview:
-    """Get one from `open_review`, given the `out` of `changes`."""
+    """The review of the changes between two maps. Get one from `open_review`."""
 
     def __init__(self, folder: str) -> None:
         self.folder, self.decisions, self.lock = folder, Decisions(folder), threading.RLock()
@@ -64,10 +64,11 @@ class ChangeReview:
         return list(questions[~questions["confirmed"]].head(count).to_wkb().to_dict("records"))
 
     def answer(self, answers: Mapping[str, str | None]) -> None:
-        """Decide rows by their ids. They are on disk when it returns.
+        """Decide changes. They are on disk when it returns.
 
-        An answer is a kind of change, "yes" for the one that was found, "no" for "same", "unsure",
-        or `None` to take a decision back.
+        Args:
+            answers: For each id, a kind of change, "yes" for the one that was found, "no" for
+                "same", or "unsure". `None` takes a decision back.
         """
         rows, decisions = self._found.set_index("id"), {}
         for name, answer in answers.items():

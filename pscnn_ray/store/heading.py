@@ -59,13 +59,8 @@ def _imagery_in(folder: str) -> str:
 
 
 def _dates_in(flown: Flown, count: int) -> list[datetime.date]:
-    given = (
-        flown.split(",")
-        if isinstance(flown, str)
-        else [flown]
-        if isinstance(flown, datetime.date)
-        else flown
-    )
+    several = [flown] if isinstance(flown, datetime.date) else flown
+    given = several.split(",") if isinstance(several, str) else several
     example = "2025-06-30" if count == 1 else "2022-05-14,2025-06-30"
     fault = InputError(
         f'--flown "{flown}": is not {"a date" if count == 1 else "two dates"} (write {example})'

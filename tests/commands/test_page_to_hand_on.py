@@ -1,6 +1,8 @@
 """`summary.pdf`, and the same content in `report.html`."""
 
 import re
+import shlex
+from contextlib import chdir
 
 import geopandas
 import numpy as np
@@ -12,9 +14,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pscnn_ray import InputError, map_images, open_review, totals
+from pscnn_ray.commands.demo_town import check_against_the_plan
+from pscnn_ray.imagery.town import write_earlier_flight
 from pscnn_ray.report.classes import Classes
 from tests.support import (
     NORTH_UP,
+    ROOT,
     UTM,
     check_a_round,
     on_ground,
@@ -162,15 +167,41 @@ def test_each_district_has_the_colour_that_the_legend_gives_for_its_figure(value
         assert int(limits[0]) <= round(value) <= int(limits[-1])
 
 
+@pytest.fixture(scope="module")
+def demo(shared_ray, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tutorial") / "pscnn-demo"
+    pscnn("demo", "--out", folder)
+    return folder
+
+
 @pytest.mark.slow
-def test_the_demo_ends_with_a_page_of_districts_a_register_and_two_years(shared_ray, tmp_path):
-    pscnn("demo", "--out", tmp_path)
-    text = text_of(tmp_path / "growth")
+def test_the_tutorials_commands_say_what_it_shows(demo):
+    def without_figures(line):
+        return re.sub(r"-?\d[\d,.]*", "N", line.replace(f"{demo.parent}/", ""))
+
+    tutorial = (ROOT / "docs/tutorial.md").read_text()
+    steps = re.findall(r"^\$ pscnn (.*)\n((?:[^$`].*\n)*)", tutorial, re.M)
+    assert len(steps) == 8
+    for command, shown in steps[1:]:
+        if command.startswith("review"):
+            check_against_the_plan(str(demo.parent / "later"), write_earlier_flight(str(demo / "town")))
+            continue
+        with chdir(demo.parent):
+            said = pscnn(*shlex.split(command)).stdout.splitlines()
+        lines = [line for line in said if not line.endswith(("so far", " left"))]
+        assert [without_figures(line).split()[:3] for line in lines] == [
+            without_figures(line).split()[:3] for line in shown.splitlines()
+        ]
+
+
+@pytest.mark.slow
+def test_the_demo_ends_with_a_page_of_districts_a_register_and_two_years(demo):
+    text = text_of(demo / "growth")
     assert all(
         words in text for words in ("Old Town", "registered", "2022 and 20 June 2025", "confidence")
     )
-    assert read_json(tmp_path / "growth/summary.json")["changes"]["new"]["count"] >= 20
-    assert read_json(tmp_path / "map/summary.json")["estimate"] is None
+    assert read_json(demo / "growth/summary.json")["changes"]["new"]["count"] >= 20
+    assert read_json(demo / "map/summary.json")["estimate"] is None
     assert shapely.is_valid(
-        geopandas.read_file(tmp_path / "2025/worklist.gpkg", layer="worklist").geometry
+        geopandas.read_file(demo / "2025/worklist.gpkg", layer="worklist").geometry
     ).all()
