@@ -75,7 +75,8 @@ def write_worklist(
             buildings.features, sheet.index[sheet.index < len(buildings.shapes)].tolist()
         )
 
-    theirs = addresses.join(_one_row_each(entries), how="outer", rsuffix="_register")
+    clashing = {name: f"{name}_register" for name in addresses.columns}
+    theirs = addresses.join(_one_row_each(entries).rename(columns=clashing), how="outer")
     listed = with_own_columns(sheet.to_crs(placed.installations.crs), theirs)
     write_sheet(placed.folder, "worklist", listed, by_column("finding", COLOURS))
     _keep_for_review(Parts(placed.folder), sheet, arrays, addresses, entries)

@@ -37,7 +37,8 @@ class Paper:
         self._ruler = RendererAgg(1, 1, _MEASURING_DPI)
 
     def _font(self, size: float, bold: bool) -> font_manager.FontProperties:
-        return font_manager.FontProperties(self.families, size=size, weight="bold" if bold else "normal")
+        weight = "bold" if bold else "normal"
+        return font_manager.FontProperties(family=self.families, size=size, weight=weight)
 
     def width_of(self, text: str, size: float, bold: bool = False) -> float:
         with warnings.catch_warnings(action="ignore"):  # The caller reports missing letters, once.

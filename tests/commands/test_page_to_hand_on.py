@@ -65,7 +65,7 @@ def test_its_figures_are_those_of_the_tables_and_users_text_stays_text(city, lay
     assert page.locator("#districts path").count() == 3
     page.locator("#districts path").first.hover()
     assert "Mapped kWp" in page.inner_text("#districts .leaflet-tooltip:not(.name)")
-    for text in (text_of(city.out), " ".join(page.inner_text("#totals").split())):
+    for text in (text_of(city.out), " ".join(page.inner_text("body").split())):
         for row in table.itertuples():
             sums = (
                 f"{row.installations} {row.area_m2:,.0f} {row.capacity_kwp:,.0f} "
