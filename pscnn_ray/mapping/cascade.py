@@ -93,21 +93,25 @@ class Cascade:
     def _follow(self, pixels: Array, cell: tuple[int, int], proposed: Array) -> Array:
         """Map a box around each group of cells. While an array reaches its rim, map a larger one.
 
-        So every array is seen whole, with ground around it, and none ends where a crop does.
+        So every array is seen whole, with ground around it, and none ends where a crop does. An array
+        that another box holds whole is not followed. In a dense suburb each larger box would cut the
+        next neighbour, until one covered the window.
         """
         probabilities = np.zeros(pixels.shape[:2], np.uint8)
         crops: dict[Box, Array] = {}
         mapped: set[Box] = set()
-        boxes, followed, reach = cheapest_boxes(proposed, CONTEXT_CELLS), np.zeros_like(proposed), 1
+        followed, finished = np.zeros_like(proposed), np.zeros_like(proposed)
+        boxes, reach = cheapest_boxes(proposed, CONTEXT_CELLS), 1
         while boxes:
-            unfinished = np.zeros_like(proposed)
+            cut = np.zeros_like(proposed)
             for box, seen in self._look_at(boxes, pixels, cell, crops):
-                unfinished[box.region()] |= _erase_cut_arrays(seen, box, proposed, cell)
+                cut[box.region()] |= _erase_cut_arrays(seen, box, proposed, cell)
+                finished[box.region()] |= cells_with_any(seen > FOLLOW_ABOVE, cell)
                 own = probabilities[box.region(cell)]
                 np.maximum(own, seen, out=own)
             mapped.update(boxes)
             reach *= 2  # Further each time, so that a long array costs few attempts.
-            followed |= widened(unfinished, reach)
+            followed |= widened(cut & ~finished, reach)
             boxes = [box for box in boxes_around(followed) if box not in mapped]
         return probabilities
 

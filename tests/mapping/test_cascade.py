@@ -78,6 +78,21 @@ def test_one_proposed_cell_gives_the_whole_of_a_winding_array(seed, few_shapes):
     np.testing.assert_array_equal(probabilities > 127, everywhere > 127)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_following_one_array_does_not_spread_through_a_dense_suburb(seed):
+    corners = np.random.default_rng(seed).integers(1560, size=(500, 2))
+    pixels, mask = scene(1600, 1600, np.c_[corners, np.tile([10, 14], (500, 1))])
+    seen = []
+
+    def counting(tiles):
+        seen.append(tiles[..., 0].size / 4)
+        return blueness(tiles)
+
+    probabilities = Cascade(counting, propose, 0, 0.15)(pixels, np.zeros_like(mask), STEPS)
+    np.testing.assert_array_equal(probabilities > 127, mask)
+    assert sum(seen) < 0.7 * mask.size
+
+
 def test_an_array_that_was_not_proposed_is_found_whole_or_not_at_all():
     proposed, beside, across_the_rim = (100, 100, 4, 4), (90, 90, 4, 4), (110, 90, 4, 200)
     pixels, _ = scene(400, 400, [proposed, beside, across_the_rim])
