@@ -12,10 +12,10 @@ import cv2
 import numpy as np
 import torch
 from measure import measure, read_json, read_split, show, squares, write_mosaic
+from mine_alone import with_classifier_of
 from pytorch_grad_cam import GradCAM
 from pytorch_grad_cam.utils.model_targets import ClassifierOutputTarget
 from skimage.filters import threshold_otsu
-from stage import with_classifier_of
 
 from pscnn_ray.store.networks import load_classifier
 from pscnn_ray.store.run import Run
@@ -23,7 +23,7 @@ from pscnn_ray.store.run import Run
 ALONE_TILES, ALL_TILES, PEER_TILES = 100_000, 20_000, 3_000
 POSITIVE_SHARE = 0.05
 BATCH = 32
-STAGE = Path(__file__).with_name("stage.py")
+MINE_ALONE = Path(__file__).with_name("mine_alone.py")
 
 
 class Peer:
@@ -73,7 +73,7 @@ def main(data: Path, run: Path, scratch: Path) -> None:
     for name, count in (("the classifier alone", ALONE_TILES), ("all networks", ALL_TILES)):
         write_mosaic(scratch / "mosaic.tif", tiles, count * 64**2 / 1e6, odds, turn=False)
         folder = with_classifier_of(run, scratch / name, alone=count == ALONE_TILES)
-        seconds = measure(STAGE, "mine", folder, scratch / "mosaic.tif").seconds
+        seconds = measure(MINE_ALONE, folder, scratch / "mosaic.tif").seconds
         found = read_json(folder / "stages/mining.json")
         show(
             miner=name,

@@ -6,7 +6,6 @@ ready           The ready model on the sets for reporting
 choosing        The ready model on the sets that its cuts and kWp per m² are chosen on
 travel          The ready model on recoloured and resampled copies of California's `val`
 suburbs         A model from California's yes/no labels and suburbs
-suburbs+empty   The same, with empty ground among its unlabelled imagery
 """
 
 import csv
@@ -131,11 +130,9 @@ class Ground:
             show(model=self.name, on=f"bern/{split} {title}", **figures)
 
 
-def trained(data: Path, out: Path, name: str, *unlabelled: str) -> None:
-    imagery = [word for folder in unlabelled for word in ("--unlabelled", data / folder)]
-    pscnn(
-        "train", "--labels", data / "california/labels.csv", *imagery, "--gsd", 0.3, "--out", out / name
-    )
+def trained_on_suburbs(data: Path, out: Path) -> None:
+    name, labels, imagery = "suburbs", data / "california/labels.csv", data / "california/unlabelled"
+    pscnn("train", "--labels", labels, "--unlabelled", imagery, "--gsd", 0.3, "--out", out / name)
     seconds = sum(read_json(path)["seconds"] for path in (out / name / "stages").iterdir())
     show(run=name, minutes=seconds / 60)
     ground = Ground(data, out, name, out / name)
@@ -161,10 +158,8 @@ def main(data: Path, out: Path, names: list[str]) -> None:
         for copy in COPIES:
             ready.scored("california/val", 0.3, copy)
     if "suburbs" in names:
-        trained(data, out, "suburbs", "california/unlabelled")
-    if "suburbs+empty" in names:
-        trained(data, out, "suburbs+empty", "california/unlabelled", "empty/unlabelled")
+        trained_on_suburbs(data, out)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:] or ["ready", "suburbs", "suburbs+empty"])
+    main(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:] or ["ready", "suburbs"])

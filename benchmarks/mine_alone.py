@@ -1,4 +1,7 @@
-"""One stage alone, in a process of its own: python benchmarks/stage.py mine|correct RUN [IMAGERY]"""
+"""Mining alone, in a process of its own: python benchmarks/mine_alone.py RUN IMAGERY...
+
+`mine_speed.py` runs it.
+"""
 
 import shutil
 import sys
@@ -35,24 +38,14 @@ def with_classifier_of(run: Path, folder: Path, alone: bool = False) -> Path:
     return folder
 
 
-def main(stage: str, folder: str, *imagery: str) -> None:
+def main(folder: str, *imagery: str) -> None:
     run = Run.open(folder)
     with Cluster(None, folder, []) as cluster:
         cluster.start()
-        if stage == "mine":
-            from pscnn_ray.training.mine import mine
+        from pscnn_ray.training.mine import mine
 
-            survey = open_images(cluster, dict.fromkeys(imagery, ""), imagery, ImageOptions())
-            run.record("mining", mine(cluster, run, survey, survey.among(())))
-        else:
-            from pscnn_ray.networks.unet import build_unet
-            from pscnn_ray.training.correct import correct_labels
-
-            config = run.config
-            network = build_unet(
-                config.mapper.architecture, config.classifier.backbone, config.mapper.width
-            )
-            run.record("correction", correct_labels(run, network.eval(), 1, cluster.capacity.tasks()))
+        survey = open_images(cluster, dict.fromkeys(imagery, ""), imagery, ImageOptions())
+        run.record("mining", mine(cluster, run, survey, survey.among(())))
 
 
 if __name__ == "__main__":
