@@ -2,8 +2,8 @@
 
 DATA holds california/, china/, bern/ and empty/. Only their parts for training are read.
 A slow teacher learns from the masks and the register, and the U-Net that ships learns from those and
-from the teacher. Its maps of the same imagery then teach a verifier. The same command again resumes.
-The model goes into the package.
+from the teacher. Its maps of the same imagery then teach a verifier and the proposal network. The same
+command again resumes. The model goes into the package.
 """
 
 import csv
@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 import rasterio
 import safetensors.numpy
 import shapely
+from distil_proposals import GROUND, distil
 from measure import CRS, pscnn, read_json
 from rasterio.features import rasterize
 from rasterio.transform import from_origin
@@ -50,15 +51,6 @@ STUDENT = {
     "mapper.averaging": 0.999,
     "screen.steps": 14000,
     "screen.recall": 0.98,
-}
-VERIFIED_ON = {
-    "california/unlabelled": 0.3,
-    "china/unlabelled": 0.1,
-    "bern/train/images": 0.2,
-    "empty/unlabelled": 0.3,
-    "empty/more": 0.2,
-    "empty/scenes/kitsap.tif": 0.3,
-    "empty/scenes/chicago.tif": 0.3,
 }
 # A candidate is real if this share of it lies on a mask's panels.
 REAL_SHARE = 0.1
@@ -149,7 +141,7 @@ def verifier_for(data: Path, model: Path, out: Path) -> Verifier:
         return bool(mask[inside].mean() > REAL_SHARE)
 
     examples = []
-    for number, (folder, gsd) in enumerate(VERIFIED_ON.items()):
+    for number, (folder, gsd) in enumerate(GROUND.items()):
         map_images(data / folder, model=model, gsd=gsd, out=out / str(number))
         for row in pq.read_table(out / f"{number}/candidates.parquet").to_pylist():
             if (real := is_real(folder, row)) is not None:
@@ -191,6 +183,7 @@ def main(data: Path, out: Path) -> None:
     taught = ["--from", teacher, "--labels", inputs / "bare.csv", *flags(STUDENT)]
     pscnn("train", *given, *taught, "--out", student)
     ship(student / "model", verifier_for(data, student / "model", out / "maps"))
+    distil(data)
 
 
 if __name__ == "__main__":
