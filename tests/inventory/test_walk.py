@@ -3,6 +3,7 @@
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import geopandas
 import numpy as np
@@ -196,4 +197,6 @@ class Walk(RuleBasedStateMachine):
 
 @pytest.mark.parametrize("walks", [2, pytest.param(12, marks=pytest.mark.slow)])
 def test_the_inventory_follows_the_rule(walks):
-    run_state_machine_as_test(Walk, settings=settings(max_examples=walks, stateful_step_count=20))
+    # Embedding the page's font would take half of the time, and the page has tests of its own.
+    with mock.patch("pscnn_ray.report.paper.Paper.as_pdf", return_value=b"%PDF"):
+        run_state_machine_as_test(Walk, settings=settings(max_examples=walks, stateful_step_count=20))
