@@ -88,7 +88,7 @@ def main(folder: Path, on_gpu: bool, brief: bool) -> None:
     if on_gpu and (fault := gpu_fault()):
         raise SystemExit(f"torch can't use a GPU: {fault}")
     os.environ[GIVEN_A_GPU] = "1" * on_gpu
-    device, model, threads = best_device(), load_model(), min(8, os.cpu_count() or 1)
+    device, model = best_device(), load_model()
     write_town(str(folder), size=288 if brief else 4096, labels=4)
     path = str(folder / "images/district.tif")
     survey = Survey.of({path: ""}, {path: inspect(path, ImageOptions())})
@@ -124,7 +124,7 @@ def main(folder: Path, on_gpu: bool, brief: bool) -> None:
         classify(tiles), describe(positives), [activate(positives) for _ in range(CONFIG.mining.views)]
 
     parts = plan(survey, model.card.resolution_m)
-    request = Request(1, 0, on_gpu, threads)
+    request = Request(1, 0, on_gpu, 1)
 
     def map_all() -> None:
         """From the file to the outlines, in one of the processes that share a card."""

@@ -8,6 +8,7 @@ memory   Peak memory at ten times the input
 sizes    Twice the pixels, from 4 to 64 megapixels
 farm     A drawn solar farm of 3 km² against one of 0.3
 roofs    `--within` 100,000 buildings, against the whole ground
+devices  `--device gpu` against `--device cpu` on a region. It runs only if it is named
 """
 
 import itertools
@@ -21,6 +22,7 @@ from pathlib import Path
 import numpy as np
 import pyogrio.raw
 import rasterio
+import rasterio.shutil
 import shapely
 from measure import CRS, GRID, GSD, measure, pscnn, read_json, read_split, show, write_mosaic
 from rasterio.transform import from_origin
@@ -35,6 +37,8 @@ SCENES_MEGAPIXELS, DENSE_MEGAPIXELS = 400, 512
 APART_M = 5000
 PEER_SIDE, PEER_SECONDS = 512, 8
 BUILDINGS = 100_000
+# A region is this many copies of the scenes, so that starting Ray is the smaller part of its time.
+REGION_COPIES = 40
 
 
 def write_raster(path: Path, bands: np.ndarray, place: rasterio.Affine = GRID) -> None:
@@ -161,6 +165,26 @@ class Bench:
             of_the_whole_time=roofs_s / whole_s,
             of_the_whole_ground=roofs["imagery_km2"] / whole["imagery_km2"],
         )
+
+    def devices(self) -> None:
+        """Each copy of a scene is a VRT in a place of its own, as the pixels would take 50 GB."""
+        (self.scratch / "region").mkdir()
+        for number, scene in itertools.product(
+            range(REGION_COPIES), (self.scratch / "scenes").iterdir()
+        ):
+            copy = self.scratch / f"region/{number}-{scene.stem}.vrt"
+            rasterio.shutil.copy(scene, copy, driver="VRT")
+            with rasterio.open(copy, "r+") as file:
+                file.transform = rasterio.Affine.translation(0, APART_M * number) * file.transform
+        seconds = {}
+        for device in ("gpu", "cpu"):
+            seconds[device], _, summary = self.mapped_anew("region", "--device", device)
+            show(
+                device=device,
+                seconds=seconds[device],
+                **{key: summary[key] for key in ("imagery_km2", "installations", "area_m2")},
+            )
+        show(times_the_cpus=seconds["cpu"] / seconds["gpu"])
 
 
 if __name__ == "__main__":

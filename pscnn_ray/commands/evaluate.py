@@ -118,7 +118,7 @@ def line(scored: Scored) -> str:
     """Put the main scores in one line."""
     scores = scored.total.scores()
     whole = scores["whole_image"]
-    bias = "undefined" if whole["area_bias"] is None else f"{whole['area_bias']:+.0%}"
+    bias = "undefined" if whole["area_bias"] is None else f"{whole['area_bias']:+z.0%}"
     return (
         f"IoU {whole['iou']:.3f}, panel-tile F {scores['panel_tiles']['f']:.3f}, array F1 "
         f"{whole['array_f1']:.3f}, {whole['false_arrays_per_km2']:.0f} false arrays per km², "

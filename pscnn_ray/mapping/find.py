@@ -108,7 +108,7 @@ class Finder:
     """
 
     def __init__(self, job: Job, request: Request) -> None:
-        self.job, self.readers, self.on_gpu = job, request.threads, bool(request.gpus)
+        self.job, self.readers = job, request.threads
         self.networks = load_networks(
             job.model, job.options.precision, bool(request.gpus), request.threads
         )
@@ -124,26 +124,17 @@ class Finder:
             block, neighbours = tables.tile_of(row), list(map(Source.from_json, row["neighbours"]))
             return block, read_block(block, self.job.model.card.resolution_m, neighbours)
 
-        def rows_of(pair: tuple[Tile, InContext | InputError]) -> dict[str, list[Any]]:
-            block, loaded = pair
+        rows: dict[str, list[Any]] = {"probabilities": [], "pieces": [], "blocks": []}
+        for block, loaded in read_ahead(read, part["blocks"], self.readers):
             where = {"source": block.source.path, "window": tables.window_cell(block.window)}
             if isinstance(loaded, InputError):
-                return {"blocks": [where | {"error": str(loaded)}]}
-            probabilities, pieces, about = self._map(
-                block, loaded, known.get((block.source.path, block.window))
-            )
-            return {
-                "probabilities": [where | {"probabilities": probabilities.tobytes()}],
-                "pieces": pieces,
-                "blocks": [{**where, **about}],
-            }
-
-        rows: dict[str, list[Any]] = {"probabilities": [], "pieces": [], "blocks": []}
-        pairs = read_ahead(read, part["blocks"], self.readers)
-        # One block's resizing and outlines go on while another has the GPU.
-        for found in read_ahead(rows_of, pairs, self.readers) if self.on_gpu else map(rows_of, pairs):
-            for table, some in found.items():
-                rows[table] += some
+                rows["blocks"].append(where | {"error": str(loaded)})
+                continue
+            earlier_answer = known.get((block.source.path, block.window))
+            probabilities, pieces, about = self._map(block, loaded, earlier_answer)
+            rows["probabilities"].append(where | {"probabilities": probabilities.tobytes()})
+            rows["pieces"] += pieces
+            rows["blocks"].append({**where, **about})
         if len(rows["probabilities"]) <= len(known):
             del rows["probabilities"]
         for table, content in rows.items():

@@ -13,7 +13,8 @@ from torch import Tensor
 from pscnn_ray.arrays import Array
 from pscnn_ray.config import GIVEN_A_GPU
 
-GPU_BATCH_PIXELS = 2**23
+# A batch on a GPU has at most this many pixels, so that many actors can share the card.
+GPU_BATCH_PIXELS = 2**21
 # An untried 16-bit float runs beside float32 for this many batches, and may differ from it by this
 # share.
 TRIALS, MOST_ERROR = 4, 0.03

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from pscnn_ray.config import Device
 from pscnn_ray.errors import InputError, PassingError
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.runtime.launch import connected, cores, logging_to
-from pscnn_ray.runtime.machines import survey
+from pscnn_ray.runtime.machines import survey, try_gpu
 from pscnn_ray.runtime.pools import Make, Outcomes, Work, through_actors
 from pscnn_ray.runtime.prefetch import read_ahead
 from pscnn_ray.runtime.resources import Capacity, Machines, Request
@@ -74,18 +75,20 @@ class Cluster(ExitStack):
     def for_networks(self) -> Capacity:
         """The capacity, with the GPUs only if torch can use them. Finding out starts one's machine."""
         self.start()
-        fault = None if self.capacity.gpus else "Ray finds none"
+        fault, room = None if self.capacity.gpus else "Ray finds none", 0
         if self.device != "cpu" and not fault:
             request = Request(1, 0, 1, 1)
             Waiting(request, self.console.say).for_room(1)
-            (fault,) = spread(_gpu_fault, [None], (), request, self.console.say)
+            ((fault, room),) = spread(try_gpu, [None], (), request, self.console.say)
             if fault and self.device == "auto":
                 self.console.say(f"Using the CPU, as torch can't use the GPU: {fault}")
         if fault and self.device == "gpu":
             raise InputError(
                 f"--device gpu: no GPU can be used: {fault} (mend that, or leave the flag out)"
             )
-        return self.capacity.without_gpus() if fault or self.device == "cpu" else self.capacity
+        if fault or self.device == "cpu":
+            return self.capacity.without_gpus()
+        return replace(self.capacity, room_on_a_gpu=room)
 
     def tasks(
         self, function: Callable[..., Result], items: Iterable[Any], *shared: Any
@@ -152,9 +155,3 @@ class Cluster(ExitStack):
             requests = self.for_networks.pools(only_gpus=self.device == "gpu")
             log.debug("Handing %d parts to Ray's actors: %s", len(parts), requests)
             yield from through_actors(make, parts, self.for_networks, requests, self.console.say)
-
-
-def _gpu_fault(_: None) -> str | None:
-    from pscnn_ray.networks.devices import gpu_fault
-
-    return gpu_fault()

@@ -16,6 +16,8 @@ _CONFIG_FLAG = "--autoscaling-config="
 # Where an autoscaler doesn't say how many machines it may start, pools grow to this many of each kind,
 # as far as they can.
 UNKNOWN_MACHINES = 32
+# An actor on a GPU takes about this much of its machine's memory, and this much of the card's.
+ACTOR_BYTES, ACTOR_BYTES_ON_CARD = 2.5e9, 2e9
 
 
 def survey(wants_gpu: bool, say: Callable[[str], None]) -> Capacity:
@@ -72,3 +74,19 @@ def _autoscaler_config(session: str) -> dict[str, Any] | None:
                         yaml.safe_load(Path(word.removeprefix(_CONFIG_FLAG)).expanduser().read_text())
                     )
     return None
+
+
+def try_gpu(_: None) -> tuple[str | None, int]:
+    """On a worker that was given a GPU, return why torch can't use it, and how many actors it holds."""
+    import ray
+    import torch
+
+    from pscnn_ray.networks.devices import gpu_fault
+
+    if fault := gpu_fault():
+        return fault, 0
+    here = ray.get_runtime_context().get_node_id()
+    machine = next(node["Resources"] for node in ray.nodes() if node["NodeID"] == here)
+    free_on_card, _total = torch.cuda.mem_get_info()
+    on_machine = machine["memory"] / machine["GPU"] // ACTOR_BYTES
+    return None, int(min(free_on_card // ACTOR_BYTES_ON_CARD, on_machine))

@@ -1,6 +1,5 @@
 """This file decides how many workers to ask for, and how large, from a cluster's machines."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,13 +8,14 @@ from pscnn_ray.errors import InputError
 # With fewer tiles of a batch than this, a GPU waits for the others longer than it works.
 TILES_A_TRAINER = 16
 READERS_PER_GPU = 4
-# Most of a block's time is the CPU's, so several processes feed one card.
-ACTORS_PER_GPU, THREADS_AN_ACTOR = 4, 2
+# Most of a block's time is the CPU's, so up to this many processes feed one card. Threads would not do:
+# they wait for Python's lock, and cuDNN plans every shape anew for each of them.
+ACTORS_PER_GPU = 16
 # Machines with no GPU may declare this resource, which keeps CPU actors off the others.
 CPU_MACHINE = "cpu_machine"
 # A worker may book these fractions of a CPU, if no whole one is free.
 FRACTIONS = (1 / 2, 1 / 4, 1 / 16)
-# Ray counts a CPU in this many parts.
+# Ray counts a CPU or a GPU in this many parts.
 BOOKING_STEPS = 10_000
 
 
@@ -45,6 +45,8 @@ class Capacity:
     """The machines that a cluster has or can start."""
 
     kinds: tuple[Machines, ...]
+    # The memory of a card and of its machine holds this many actors.
+    room_on_a_gpu: int = ACTORS_PER_GPU
 
     @property
     def cpus(self) -> int:
@@ -81,16 +83,15 @@ class Capacity:
         return bool(self.gpus) and all(kind.marked for kind in self.kinds if kind.cpus and not kind.gpus)
 
     def pools(self, only_gpus: bool = False) -> list[Request]:
-        """Ask for actors that share the GPUs, and one for each core of the machines that have none."""
+        """Ask for an actor for each core. On machines with GPUs, they share those."""
         if not self.gpus:
             # Among machines, actors book whole CPUs, or they would crowd on the first few.
             return [self._request(self.cpus if self.machines == 1 else max(1, self.cpus - 1), 1, 0)]
         cores = min(kind.cpus // kind.gpus for kind in self.kinds if kind.gpus)
-        share = 2 ** int(math.log2(min(max(cores // THREADS_AN_ACTOR, 1), ACTORS_PER_GPU)))
+        sharing = int(max(1, min(cores, self.room_on_a_gpu, ACTORS_PER_GPU)))
+        threads = int(max(1, min(cores // sharing, READERS_PER_GPU)))
         # They book no CPU, so that CPU actors can never keep a GPU idle.
-        on_gpus = Request(
-            self.gpus * share, 0, 1 / share, int(min(max(cores // share, 1), READERS_PER_GPU))
-        )
+        on_gpus = Request(self.gpus * sharing, 0, BOOKING_STEPS // sharing / BOOKING_STEPS, threads)
         others = int(sum(kind.number * kind.cpus for kind in self.kinds if not kind.gpus))
         return [on_gpus] if only_gpus or not others else [on_gpus, Request(others, 1, 0, 1)]
 

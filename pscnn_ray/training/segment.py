@@ -156,9 +156,8 @@ class UNetTraining:
         line = f"U-Net: {self.epoch} epochs, {counted(len(rounds), 'correction')}"
         if rounds:
             growth = rounds[-1]["label_area"] / rounds[-1]["initial_area"] - 1
-            line += (
-                f"; the last accepted {rounds[-1].get('accept', 0):,} labels, with {growth:+.0%} area"
-            )
+            accepted = counted(rounds[-1].get("accept", 0), "label")
+            line += f"; the last accepted {accepted}, with {growth:+z.0%} area"
         if not own_share:
             line += (
                 ". The held-out labels show no gain, so the model keeps the U-Net that it started from"

@@ -118,7 +118,7 @@ BOTH_KINDS = """
 import pathlib, sys, time
 from pscnn_ray.runtime import cluster as module
 
-module._gpu_fault = lambda _: None  # There is no card to try.
+module.try_gpu = lambda _: (None, 1)  # There is no card to try.
 folder = pathlib.Path(sys.argv[1])
 
 def make(request):

@@ -17,9 +17,22 @@ SPOT = Capacity((Machines(1, 0), Machines(8, 8, 1), Machines(16, 16)))
 
 
 def test_a_cluster_that_can_start_gpus_is_a_gpu_cluster():
-    assert SPOT.pools() == [(32, 0, 0.25, 2), (256, 1, 0, 1)]
+    assert SPOT.pools() == [(64, 0, 0.125, 1), (256, 1, 0, 1)]
     assert SPOT.pools(only_gpus=True) == SPOT.pools()[:1]
     assert SPOT.without_gpus().pools() == [(319, 1, 0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("cores", "room", "expected"),
+    [
+        (6, 30, (6, 0, 0.1666, 1)),
+        (16, 4, (4, 0, 0.25, 4)),
+        (64, 40, (16, 0, 0.0625, 4)),
+        (4, 0, (1, 0, 1, 4)),
+    ],
+)
+def test_each_core_feeds_the_gpu_while_the_memory_holds_its_actor(cores, room, expected):
+    assert Capacity((Machines(1, cores, 1),), room).pools() == [expected]
 
 
 def test_training_takes_a_worker_for_each_16_tiles_of_a_batch():

@@ -128,7 +128,9 @@ def test_a_map_gets_another_tilt_with_no_network_and_loses_nothing():
     assert snapshot("map", "masks/*").items() > masks.items()
     assert Path("map/installations.geojson").read_text() == "mine"
     assert Path("map/set-aside/1/installations.gpkg").read_bytes() == gpkg
-    assert Path("map/report.html").read_text().count("<path d=") == len(before)
+    call = re.search(r"<script>drawArrays\((.*)\);</script>", Path("map/report.html").read_text())
+    *_, outlines = json.loads(f"[{call[1]}]")
+    assert len(outlines) == len(before)
 
 
 def test_other_inputs_or_another_command_are_refused_and_change_nothing():
