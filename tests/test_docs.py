@@ -67,17 +67,7 @@ def reviewed(desk, out):
     return desk / out
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        pytest.param(
-            c,
-            id=" ".join(c),
-            marks=[pytest.mark.slow] * (c[0] == "compare" or c[:3] == ["train", "--labels", "city"]),
-        )
-        for c in COMMANDS
-    ],
-)
+@pytest.mark.parametrize("command", COMMANDS, ids=" ".join)
 def test_each_documented_command_runs(command, desk):
     shutil.rmtree(desk / "city", ignore_errors=True)  # Each page maps with a model of its own.
     for name in (word for word in command[1:3] if word.startswith("city")):

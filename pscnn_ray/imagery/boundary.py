@@ -16,18 +16,19 @@ MARGIN_M = 20
 CELL = 256
 
 
-def _parts_near(boundary: shapely.Geometry, source: Source, window: Window) -> Array:
-    """Return its polygons near a window, in pixels. Far ground may have no place in their system."""
+def _parts_near(polygons: shapely.STRtree, source: Source, window: Window) -> Array:
+    """Return the polygons near a window, in pixels. Far ground may have no place in their system."""
     near = source.grid.footprint(window)
     bounds = near.buffer(2 * MARGIN_M * degrees_a_metre(near.bounds[1])[0]).bounds
-    parts = shapely.get_parts(shapely.clip_by_rect(boundary, *bounds))
+    touched = polygons.geometries[polygons.query(shapely.box(*bounds))]
+    parts = shapely.get_parts(shapely.clip_by_rect(touched, *bounds))
     return np.asarray(source.grid.in_pixels(parts[shapely.area(parts) > 0]))
 
 
-def outside(boundary: shapely.Geometry, source: Source, window: Window) -> Array:
-    """Return a mask, shaped (H, W), of the window's pixels that lie outside the boundary."""
+def outside(polygons: shapely.STRtree, source: Source, window: Window) -> Array:
+    """Return a mask, shaped (H, W), of the window's pixels that lie in none of a boundary's polygons."""
     shape = window.height, window.width
-    inside = _parts_near(boundary, source, window)
+    inside = _parts_near(polygons, source, window)
     if not len(inside):
         return np.ones(shape, bool)
     to_source = Affine.translation(window.col_off, window.row_off)
@@ -48,9 +49,8 @@ def windows_within(boundary: shapely.Geometry, source: Source, covered: Covered)
     grid = source.grid
     if not boundary.intersects(grid.footprint()):
         return []
-    inside = shapely.buffer(
-        _parts_near(boundary, source, grid.window), MARGIN_M / min(source.pixel_m), quad_segs=2
-    )
+    near = _parts_near(shapely.STRtree([boundary]), source, grid.window)
+    inside = shapely.buffer(near, MARGIN_M / min(source.pixel_m), quad_segs=2)
     with_data = shapely.union_all([box_of(w) for w in ([grid.window] if covered is None else covered)])
     shapely.prepare(with_data)
     crossing = ~shapely.contains(with_data, inside)

@@ -109,6 +109,8 @@ class Finder:
 
     def __init__(self, job: Job, request: Request) -> None:
         self.job, self.readers = job, request.threads
+        # A boundary may be a whole region's buildings, of which a block needs only its own.
+        self.polygons = shapely.STRtree(shapely.get_parts(job.boundary))
         self.networks = load_networks(
             job.model, job.options.precision, bool(request.gpus), request.threads
         )
@@ -148,8 +150,8 @@ class Finder:
         inner = region_in(window, outer)
         centre = window.col_off + window.width / 2, window.row_off + window.height / 2
         steps, no_data = source.grid.steps(centre), skipped[inner]
-        if boundary := self.job.boundary:
-            skipped = skipped | outside(boundary, source, outer)
+        if self.job.boundary:
+            skipped = skipped | outside(self.polygons, source, outer)
         if known:
             probabilities = probabilities_as_stored(known, block).copy()
         else:

@@ -38,6 +38,7 @@ def plot(model, tmp_path):
     return tmp_path / "plot"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hand", ["mouse", "keys", "touch"])
 def test_every_control(hand, page, link_to, city):
     mark = (review := open_review(city.out)).mark_missed(
