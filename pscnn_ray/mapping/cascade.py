@@ -94,8 +94,8 @@ class Cascade:
         """Map a box around each group of cells. While an array reaches its rim, map a larger one.
 
         So every array is seen whole, with ground around it, and none ends where a crop does. An array
-        that another box holds whole is not followed. In a dense suburb each larger box would cut the
-        next neighbour, until one covered the window.
+        that another box holds whole is not followed. Otherwise, in a dense suburb, each larger box
+        would cut the next neighbour, until one covered the window.
         """
         probabilities = np.zeros(pixels.shape[:2], np.uint8)
         crops: dict[Box, Array] = {}

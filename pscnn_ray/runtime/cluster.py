@@ -75,7 +75,8 @@ class Cluster(ExitStack):
     def for_networks(self) -> Capacity:
         """The capacity, with the GPUs only if torch can use them. Finding out starts one's machine."""
         self.start()
-        fault, room = None if self.capacity.gpus else "Ray finds none", 0
+        fault = None if self.capacity.gpus else "Ray finds none"
+        room = 0
         if self.device != "cpu" and not fault:
             request = Request(1, 0, 1, 1)
             Waiting(request, self.console.say).for_room(1)

@@ -87,6 +87,7 @@ def try_gpu(_: None) -> tuple[str | None, int]:
         return fault, 0
     here = ray.get_runtime_context().get_node_id()
     machine = next(node["Resources"] for node in ray.nodes() if node["NodeID"] == here)
-    free_on_card, _total = torch.cuda.mem_get_info()
-    on_machine = machine["memory"] / machine["GPU"] // ACTOR_BYTES
-    return None, int(min(free_on_card // ACTOR_BYTES_ON_CARD, on_machine))
+    free_on_card = torch.cuda.mem_get_info()[0]
+    fit_on_card = free_on_card // ACTOR_BYTES_ON_CARD
+    fit_on_machine = machine["memory"] / machine["GPU"] // ACTOR_BYTES
+    return None, int(min(fit_on_card, fit_on_machine))

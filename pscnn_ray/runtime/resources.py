@@ -45,7 +45,7 @@ class Capacity:
     """The machines that a cluster has or can start."""
 
     kinds: tuple[Machines, ...]
-    # The memory of a card and of its machine holds this many actors.
+    # So many actors fit in the memory of one GPU and of its machine.
     room_on_a_gpu: int = ACTORS_PER_GPU
 
     @property
