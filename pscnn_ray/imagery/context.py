@@ -22,9 +22,9 @@ from pscnn_ray.imagery.windows import region_in, shifted, with_margin
 
 
 class InContext(NamedTuple):
-    # The window is in the block's own file, beyond whose edges it may reach.
     """Pixels shaped (H, W, 3), with a mask of those that have no data."""
 
+    # The window is in the block's own file, beyond whose edges it may reach.
     window: Window
     pixels: Array
     missing: Array

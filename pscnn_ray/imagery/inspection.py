@@ -19,9 +19,9 @@ MAX_VALUE = 2**17
 
 @dataclass(frozen=True)
 class Inspection:
-    # If there is a `brightness`, the source's `white` is for the survey to settle.
     """What one look at a file has shown."""
 
+    # If there is a `brightness`, the source's `white` is for the survey to settle.
     source: Source
     brightness: Brightness | None
     hues: Hues | None

@@ -29,10 +29,10 @@ ROUNDING_SHARE = 1e-3
 
 
 class Corrected(NamedTuple):
-    # This is what corrections leave of each candidate, which may be nothing, with the answer `given` on
-    # it.
     """What can still be seen of the sheets."""
 
+    # This is what corrections leave of each candidate, which may be nothing, with the answer `given` on
+    # it.
     candidates: GeoDataFrame
     # This is what later corrections leave of the confirmed and the drawn outlines.
     arrays: GeoDataFrame

@@ -20,9 +20,9 @@ REACH_PIXELS = 0.3
 
 
 class Found(NamedTuple):
-    # The outline is in pixel positions, and runs along the pixels' edges.
     """An array in a window, with its mean probability and the rows and columns that hold it."""
 
+    # The outline is in pixel positions, and runs along the pixels' edges.
     outline: shapely.Geometry
     confidence: float
     box: Region

@@ -20,9 +20,9 @@ CUT_RANGE = (0.05, 0.95)
 
 
 class Evidence(NamedTuple):
-    # The network's newest prediction, from 0 to 1.
     """All that is known of one positive tile. Each image is shaped (H, W)."""
 
+    # The network's newest prediction, from 0 to 1.
     probability: Array
     # What the patch classifier saw when the tile was mined, from 0 to 1. The U-Net has no say in it.
     support: Array

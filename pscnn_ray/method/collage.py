@@ -19,9 +19,9 @@ ROOF_AROUND_M = (0.6, 4.0)
 
 
 class Example(NamedTuple):
-    # The pixels are uint8, shaped (H, W, 3).
     """A tile with its label."""
 
+    # The pixels are uint8, shaped (H, W, 3).
     pixels: Array
     # The label is shaped (H, W).
     label: Array

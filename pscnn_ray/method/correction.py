@@ -11,9 +11,9 @@ from pscnn_ray.method.pseudo_labels import otsu_cut
 
 
 class Decision(StrEnum):
-    # The refined prediction becomes the label.
     """What one round of correction does with a tile's label."""
 
+    # The refined prediction becomes the label.
     ACCEPT = "accept"
     # The current label stays.
     KEEP = "keep"

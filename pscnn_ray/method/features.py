@@ -19,9 +19,9 @@ GROUPS = 3
 
 
 class Crop(NamedTuple):
-    # The pixels are uint8, shaped (S, S, 3).
     """The imagery around one candidate."""
 
+    # The pixels are uint8, shaped (S, S, 3).
     pixels: Array
     # This is the share of each pixel that the candidate covers, shaped (S, S).
     outline: Array

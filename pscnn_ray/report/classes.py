@@ -14,9 +14,9 @@ NO_DATA = "#e3e6ea"
 
 
 class Classes(NamedTuple):
-    # These are the lowest values of each class but the first.
     """The classes of colour into which a map's values are sorted."""
 
+    # These are the lowest values of each class but the first.
     breaks: list[float]
     # These are the colour and the words of each class, from the lowest on.
     legend: list[tuple[str, str]]

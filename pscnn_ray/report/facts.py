@@ -38,10 +38,10 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Districts:
-    # These are the rows of `districts.gpkg`, from the largest `value` on, with a `label` and whether
-    # each `is_group`.
     """The districts of the page's map and table."""
 
+    # These are the rows of `districts.gpkg`, from the largest `value` on, with a `label` and whether
+    # each `is_group`.
     rows: GeoDataFrame
     columns: list[Column]
     # This says what `value` is.

@@ -16,9 +16,9 @@ from pscnn_ray.store.about import About
 
 @dataclass(frozen=True)
 class World:
-    # The page names it by this number.
     """What the page shows at a time: the Earth, or one image that has no georeference."""
 
+    # The page names it by this number.
     number: int
     title: str
     image: Source | None

@@ -19,9 +19,9 @@ _ROOTS = {"WMS_Capabilities": "1.3.0", "WMT_MS_Capabilities": "1.1.1", "Capabili
 
 
 class Capabilities(NamedTuple):
-    # The kind is "wms" or "wmts".
     """What a service offers."""
 
+    # The kind is "wms" or "wmts".
     kind: str
     version: str
     # This is OWSLib's account of it.

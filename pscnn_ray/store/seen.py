@@ -17,9 +17,9 @@ SEEN = "checkpoints/seen.json"
 
 @dataclass
 class Seen:
-    # This is a digest of the files' folders and of how they are read. If it changes, all is forgotten.
     """What a run has seen of its labelled files."""
 
+    # This is a digest of the files' folders and of how they are read. If it changes, all is forgotten.
     digest: str
     inspections: dict[str, Inspection] = field(default_factory=dict)
     contents: dict[str, str] = field(default_factory=dict)

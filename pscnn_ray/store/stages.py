@@ -13,9 +13,9 @@ PART = "part-" + "[0-9]" * 6
 
 
 class Stage(BaseModel):
-    # The recipe is `None` once the stage is being discarded.
     """One stage, as it is planned or as it was recorded."""
 
+    # The recipe is `None` once the stage is being discarded.
     recipe: Recipe | None
     # It may write these files, whose paths start from the folder.
     files: list[str] = []

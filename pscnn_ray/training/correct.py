@@ -137,9 +137,9 @@ Outcome = tuple[Decision, Array, int, int | None]
 
 
 class Prediction(NamedTuple):
-    # This is the tile's row of the first pseudo labels.
     """A tile with the U-Net's newest probabilities for it, shaped (H, W)."""
 
+    # This is the tile's row of the first pseudo labels.
     row: PseudoLabelRow
     pixels: Array
     probability: Array
