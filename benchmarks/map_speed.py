@@ -7,7 +7,7 @@ steps    Where that command's time goes
 memory   Peak memory at ten times the input
 sizes    Twice the pixels, from 4 to 64 megapixels
 farm     A drawn solar farm of 3 km² against one of 0.3
-roofs    `--within` 100,000 buildings, against the whole ground
+roofs    `--within` 100,000 buildings, in villages and as one endless town, against the whole ground
 devices  `--device gpu` against `--device cpu` on a region. It runs only if it is named
 """
 
@@ -37,6 +37,9 @@ SCENES_MEGAPIXELS, DENSE_MEGAPIXELS = 400, 512
 APART_M = 5000
 PEER_SIDE, PEER_SECONDS = 512, 8
 BUILDINGS = 100_000
+# A village has this many houses, and its size is their standard deviation from its middle.
+VILLAGE_HOUSES, VILLAGE_M = 200, 120
+BUILDINGS_A_KM2 = 150
 # A region is this many copies of the scenes, so that starting Ray is the smaller part of its time.
 REGION_COPIES = 40
 
@@ -149,22 +152,25 @@ class Bench:
         show(ratio=seconds[1] / seconds[0])
 
     def roofs(self) -> None:
-        """Houses of 10 by 12 m at random, on the scenes and the ground between them."""
-        rng = np.random.default_rng(0)
-        scene = rng.integers(len(list((self.scratch / "scenes").iterdir())), size=BUILDINGS)
-        x = 450_000 + APART_M * scene + rng.uniform(0, 2500, BUILDINGS)
-        y = 4_200_000 - rng.uniform(0, 2500, BUILDINGS)
-        houses, path = shapely.to_wkb(shapely.box(x, y, x + 10, y + 12)), self.scratch / "buildings.gpkg"
-        pyogrio.raw.write(path, houses, [], [], geometry_type="Polygon", crs=CRS)
-        (whole_s, _, whole), (roofs_s, _, roofs) = (
-            self.mapped("scenes"),
-            self.mapped("scenes", "--within", path),
-        )
-        show(
-            seconds=roofs_s,
-            of_the_whole_time=roofs_s / whole_s,
-            of_the_whole_ground=roofs["imagery_km2"] / whole["imagery_km2"],
-        )
+        """Houses of 10 by 12 m lie at random, on the scenes and the ground between them."""
+        rng, scenes = np.random.default_rng(0), len(list((self.scratch / "scenes").iterdir()))
+        town = rng.uniform(0, 2500, (BUILDINGS, 2))
+        town[:, 0] += APART_M * rng.integers(scenes, size=BUILDINGS)
+        country_m = APART_M * scenes, BUILDINGS / BUILDINGS_A_KM2 * 1e6 / (APART_M * scenes)
+        middles = rng.uniform(0, country_m, (BUILDINGS // VILLAGE_HOUSES, 2))
+        villages = rng.normal(middles.repeat(VILLAGE_HOUSES, 0), VILLAGE_M)
+        whole_s, _, whole = self.mapped("scenes")
+        for layout, places in (("villages", villages), ("town", town)):
+            x, y = 450_000 + places[:, 0], 4_200_000 - places[:, 1]
+            houses, path = shapely.box(x, y, x + 10, y + 12), self.scratch / f"{layout}.gpkg"
+            pyogrio.raw.write(path, shapely.to_wkb(houses), [], [], geometry_type="Polygon", crs=CRS)
+            roofs_s, _, roofs = self.mapped("scenes", "--within", path)
+            show(
+                layout=layout,
+                seconds=roofs_s,
+                of_the_whole_time=roofs_s / whole_s,
+                of_the_whole_ground=roofs["imagery_km2"] / whole["imagery_km2"],
+            )
 
     def devices(self) -> None:
         """Each copy of a scene is a VRT in a place of its own, as the pixels would take 50 GB."""

@@ -5,6 +5,7 @@ import shapely
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError, counted
+from pscnn_ray.imagery.boundary import Boundary
 from pscnn_ray.imagery.grid import LON_LAT, metric_crs, moved
 from pscnn_ray.imagery.options import ImageOptions
 from pscnn_ray.imagery.survey import Survey
@@ -23,7 +24,7 @@ OFF_BY_M = 4
 
 
 def boundary_of(console: Console, layer: Features) -> shapely.Geometry:
-    """Return all of a layer's polygons as one, in degrees. Buildings are widened."""
+    """Return all of a layer's polygons as one geometry, in degrees. Buildings are widened."""
     polygons, crs = layer.geometries, layer.crs
     in_degrees = moved(polygons, crs, LON_LAT)
     bounds = shapely.total_bounds(in_degrees)
@@ -32,8 +33,9 @@ def boundary_of(console: Console, layer: Features) -> shapely.Geometry:
         on_ground = moved(in_degrees, LON_LAT, metric)
         if np.nanmedian(shapely.area(on_ground)) < BUILDING_M2:
             console.say(f"Searching within {OFF_BY_M} m of {counted(len(polygons), 'building')}")
-            roofs = shapely.disjoint_subset_union_all(shapely.buffer(on_ground, OFF_BY_M, quad_segs=1))
-            return shapely.normalize(shapely.make_valid(moved(roofs, metric, LON_LAT)))
+            roofs = moved(shapely.buffer(on_ground, OFF_BY_M, quad_segs=1), metric, LON_LAT)
+            # They may overlap. Uniting them would take longer than the search saves.
+            return shapely.normalize(shapely.geometrycollections(roofs[~shapely.is_empty(roofs)]))
     whole = shapely.union_all(polygons)
     return shapely.normalize(
         shapely.make_valid(moved(whole.segmentize(STRAIGHT_SHARE * whole.length), crs, LON_LAT))
@@ -49,7 +51,7 @@ def survey_within(console: Console, survey: Survey, path: str, crs: str | None) 
     from pscnn_ray.vectors.features import off_the_imagery, read_polygons  # It loads a second GDAL.
 
     layer = read_polygons(path, crs, survey.sources[0].grid.crs)
-    inside = survey.within(boundary_of(console, layer))
+    inside = survey.within(Boundary(boundary_of(console, layer)))
     if not inside.readable:
         raise off_the_imagery(path, layer)
     return inside

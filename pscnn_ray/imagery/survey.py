@@ -5,11 +5,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-import shapely
 
 from pscnn_ray import files
 from pscnn_ray.errors import InputError, counted
-from pscnn_ray.imagery.boundary import windows_within
+from pscnn_ray.imagery.boundary import Boundary
 from pscnn_ray.imagery.brightness import whites_of
 from pscnn_ray.imagery.colour import Hues
 from pscnn_ray.imagery.inspection import Inspection
@@ -24,15 +23,15 @@ ROOF_M2 = 2000
 
 @dataclass(frozen=True)
 class Survey:
-    # Every image has a stamp here, whether it can be read or not.
     """The images of one command, by their paths."""
 
+    # Every image has a stamp here, whether it can be read or not.
     stamps: dict[str, str]
     readable: dict[str, Inspection]
     # This has the message for each that can't be read.
     rejected: dict[str, str]
-    # Only the ground inside this counts. It is in degrees.
-    boundary: shapely.Geometry | None = None
+    # Only the ground inside this counts.
+    boundary: Boundary | None = None
 
     @classmethod
     def of(cls, stamps: Mapping[str, str], found: Mapping[str, Inspection | InputError]) -> "Survey":
@@ -59,13 +58,12 @@ class Survey:
             {path: why for path, why in self.rejected.items() if path in wanted},
         )
 
-    def within(self, boundary: shapely.Geometry) -> "Survey":
+    def within(self, boundary: Boundary) -> "Survey":
         """Leave out the files and the blocks outside a boundary. Each must have a georeference."""
-        shapely.prepare(boundary)
         readable = {
             path: replace(seen, covered=windows)
             for path, seen in self.readable.items()
-            if (windows := windows_within(boundary, seen.source, seen.covered))
+            if (windows := boundary.windows(seen.source, seen.covered))
         }
         stamps = {
             path: s for path, s in self.stamps.items() if path in readable or path in self.rejected
@@ -91,7 +89,7 @@ class Survey:
             (seen.source.to_json(), self.stamps[path], seen.drawn_from, seen.nodata)
             for path, seen in self.readable.items()
         ]
-        return files.digest([*each, self.boundary.wkb] if self.boundary else each)
+        return files.digest([*each, self.boundary.outline.wkb] if self.boundary else each)
 
     @property
     def white(self) -> float:

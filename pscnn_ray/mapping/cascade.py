@@ -16,6 +16,7 @@ from pscnn_ray.mapping.cells import (
     cell_size,
     cells_with_any,
     cheapest_boxes,
+    clusters,
     frame_for,
     framed,
     widened,
@@ -24,6 +25,8 @@ from pscnn_ray.method.views import north_up_view, unview, view
 
 # The proposal network sees imagery this much coarser than the U-Net.
 PROPOSAL_SHRINK = 2
+# Its answer for a cell depends on this many cells to each side.
+PROPOSAL_REACH_CELLS = 5
 # The U-Net sees the first number of cells around a proposal. Most proposals with odds under one are
 # false, so they first get a glance with the second number, which costs a third as much.
 CONTEXT_CELLS, GLANCE_CELLS = 2, 1
@@ -79,7 +82,11 @@ class Cascade:
         """Mark the cells that the proposal network is sure of, and those that a glance confirms."""
         if not self.proposal:
             return searched
-        logits = self.proposal(_for_proposals(pixels, cell)[None])[0]
+        logits = np.full(searched.shape, -np.inf, np.float32)
+        # Ground far from any that is searched is left out, but on a GPU, where each shape costs more.
+        for box, own in clusters(searched | self.few_shapes, PROPOSAL_REACH_CELLS):
+            answer = self.proposal(_for_proposals(pixels[box.region(cell)], cell)[None])[0]
+            logits[box.region()][own] = answer[own]
         passed: Array = searched & (logits > self.proposal_cut)
         proposed: Array = passed & widened(passed & (logits > 0), 1)
         glances = cheapest_boxes(passed & ~proposed, GLANCE_CELLS)

@@ -91,20 +91,26 @@ def boxes_around(cells: Array) -> list[Box]:
     return _groups(cells)[1]
 
 
+def clusters(cells: Array, margin: int) -> list[tuple[Box, Array]]:
+    """Group the cells whose margins touch. Return a box for each group, with its own cells in that."""
+    cluster_of, boxes = _groups(widened(cells, margin))
+    return [(box, cells[box.region()] & (cluster_of[box.region()] == n)) for n, box in enumerate(boxes)]
+
+
 def cheapest_boxes(cells: Array, margin: int) -> list[Box]:
     """Return boxes that each hold whole groups of cells, with a margin around them.
 
     Groups whose margins touch share a box, unless that is larger than their own boxes together.
     """
     group_of, groups = _groups(cells)
-    cluster_of, clusters = _groups(widened(cells, margin))
+    cluster_of, shared_boxes = _groups(widened(cells, margin))
     pairs = zip(group_of[cells].tolist(), cluster_of[cells].tolist(), strict=True)
     members = defaultdict(list)
     for group, cluster in sorted(set(pairs)):
         members[cluster].append(groups[group].grown(margin, cells.shape))
     boxes = []
     for cluster, own in members.items():
-        shared = clusters[cluster]
+        shared = shared_boxes[cluster]
         boxes += [shared] if shared.area <= sum(box.area for box in own) else own
     return boxes
 

@@ -14,7 +14,7 @@ import shapely
 from pscnn_ray import files
 from pscnn_ray.arrays import STRIDE, Array, Region, resize
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.boundary import outside
+from pscnn_ray.imagery.boundary import Boundary
 from pscnn_ray.imagery.context import InContext, Surroundings, origin_of, read_in_context
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.imagery.tiles import Tile
@@ -46,7 +46,7 @@ class Job:
     options: MapOptions
     stored: Parts
     thumbnail_m: dict[str, float]
-    boundary: shapely.Geometry | None
+    boundary: Boundary | None
 
 
 def find_outlines(
@@ -55,7 +55,7 @@ def find_outlines(
     options: MapOptions,
     stored: Parts,
     parts: list[Part],
-    boundary: shapely.Geometry | None,
+    boundary: Boundary | None,
 ) -> None:
     """Have actors map the parts that are not done yet."""
     todo = stored.without("blocks", parts)
@@ -109,8 +109,6 @@ class Finder:
 
     def __init__(self, job: Job, request: Request) -> None:
         self.job, self.readers = job, request.threads
-        # A boundary may be a whole region's buildings, of which a block needs only its own.
-        self.polygons = shapely.STRtree(shapely.get_parts(job.boundary))
         self.networks = load_networks(
             job.model, job.options.precision, bool(request.gpus), request.threads
         )
@@ -151,7 +149,7 @@ class Finder:
         centre = window.col_off + window.width / 2, window.row_off + window.height / 2
         steps, no_data = source.grid.steps(centre), skipped[inner]
         if self.job.boundary:
-            skipped = skipped | outside(self.polygons, source, outer)
+            skipped = skipped | self.job.boundary.outside(source, outer)
         if known:
             probabilities = probabilities_as_stored(known, block).copy()
         else:

@@ -4,11 +4,11 @@ An installation belongs to the first part that holds a piece of it. That part re
 pieces as far as the array reaches, so no process sees them all. It then tells those parts the outcome.
 """
 
-import copy
 import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,6 +16,7 @@ import shapely
 from more_itertools import flatten, map_reduce
 
 from pscnn_ray.arrays import Array
+from pscnn_ray.imagery.boundary import Boundary
 from pscnn_ray.imagery.grid import LON_LAT, moved
 from pscnn_ray.imagery.source import Source
 from pscnn_ray.mapping.model import Model, scores_of
@@ -28,9 +29,9 @@ from pscnn_ray.store.verifier import read_verifier
 
 
 class Piece(NamedTuple):
-    # This is its part and its row. The lowest key of an installation says which part reports it.
     """An array as one block saw it, with its outline in the source's pixels."""
 
+    # This is its part and its row. The lowest key of an installation says which part reports it.
     key: tuple[int, int]
     source: Source
     outline: shapely.Geometry
@@ -91,7 +92,7 @@ class Joiner:
         parts: Sequence[Part],
         model: Model,
         crs: str | None,
-        boundary: shapely.Geometry | None,
+        boundary: Boundary | None,
     ) -> None:
         """Pieces of other files are left out, as are arrays whose middle is outside the boundary."""
         self.stored, self.card, self.crs = stored, model.card, crs
@@ -143,13 +144,9 @@ class Joiner:
     def settle(self, parts: Sequence[int]) -> list[Link]:
         """Write these parts' candidates and their own members, and return the members elsewhere."""
         pieces_of = lru_cache(REMEMBERED_PARTS)(self._pieces)
-        boundary = copy.copy(self.boundary)  # Threads can't share a prepared geometry.
-        shapely.prepare(boundary)
-        return [link for part in parts for link in self._settle(part, pieces_of, boundary)]
+        return [link for part in parts for link in self._settle(part, pieces_of)]
 
-    def _settle(
-        self, part: int, pieces_of: Callable[[int], Placed], boundary: shapely.Geometry | None
-    ) -> list[Link]:
+    def _settle(self, part: int, pieces_of: Callable[[int], Placed]) -> list[Link]:
         by_source = defaultdict(list)
         for world in pieces_of(part):
             for group in self._groups(part, world, pieces_of):
@@ -158,9 +155,7 @@ class Joiner:
         members, candidates, links = [], [], []
         for source, joined in by_source.items():
             rows = self._candidates(source, [whole for whole, _ in joined])
-            for row, (_, group) in zip(rows, joined, strict=True):
-                if not self._is_candidate(row, boundary):
-                    continue
+            for row, (_, group) in compress(zip(rows, joined, strict=True), self._are_candidates(rows)):
                 candidates.append(row)
                 verdict = Scored(id=row["id"], confidence=row["confidence"], score=row["score"])
                 for piece in group:
@@ -174,13 +169,14 @@ class Joiner:
         self.stored.write("candidates", part, candidates)
         return links
 
-    def _is_candidate(self, row: CandidateRow, boundary: shapely.Geometry | None) -> bool:
-        if row["area_m2"] < self.card.min_area_m2 or row["confidence"] < self.card.faintest:
-            return False
-        if boundary is None:
-            return True
-        middle = shapely.point_on_surface(shapely.from_wkb(row["geometry"]))
-        return bool(boundary.intersects(moved(middle, self.crs, LON_LAT)))
+    def _are_candidates(self, rows: Sequence[CandidateRow]) -> Array:
+        """Say which arrays are large enough, clear enough, and inside the boundary."""
+        passed = np.array([row["area_m2"] for row in rows]) >= self.card.min_area_m2
+        passed &= np.array([row["confidence"] for row in rows]) >= self.card.faintest
+        if self.boundary:
+            middles = shapely.point_on_surface(shapely.from_wkb([row["geometry"] for row in rows]))
+            passed &= self.boundary.holds(moved(middles, self.crs, LON_LAT))
+        return passed
 
     def _candidates(self, source: Source, wholes: Sequence[Piece]) -> list[CandidateRow]:
         """Make the rows of whole arrays all at once, as each call to Shapely has a high cost."""

@@ -17,7 +17,7 @@ from rasterio.windows import Window
 from pscnn_ray import files
 from pscnn_ray.arrays import Array
 from pscnn_ray.errors import InputError
-from pscnn_ray.imagery.boundary import windows_within
+from pscnn_ray.imagery.boundary import Boundary
 from pscnn_ray.imagery.gdal import environment
 from pscnn_ray.imagery.grid import Grid
 from pscnn_ray.imagery.source import Source
@@ -117,7 +117,7 @@ def _tiles_by_sheet(
     covered = []
     if area(grid.window):
         pixel_m = tuple(np.linalg.norm(grid.steps(), axis=1).tolist())
-        covered = windows_within(boundary, Source("", grid, pixel_m, (), 255, None), None)
+        covered = Boundary(boundary).windows(Source("", grid, pixel_m, (), 255, None), None)
     if not covered:
         raise InputError(f"{name}: has no imagery inside --within (check both)")
     across, down = (side * max(1, SHEET // side) for side in size)

@@ -76,6 +76,8 @@ def test_within_buildings_finds_whole_arrays_on_footprints_that_lie_metres_off(c
     boxes = [box for box, _ in city.finds[::2]]
     middles = [(left + width / 2, top + height / 2) for top, left, height, width in boxes]
     roofs = [on_ground(x + 10, y - 9, x + 25, y + 9) for x, y in middles]
+    # Some are listed twice, some overlap a neighbour, and one has no outline.
+    roofs += [*roofs[:5], *(on_ground(x + 12, y - 5, x + 28, y + 5) for x, y in middles[5:9]), None]
     said = pscnn(
         "map",
         city.image,
@@ -86,7 +88,7 @@ def test_within_buildings_finds_whole_arrays_on_footprints_that_lie_metres_off(c
         "--out",
         tmp_path / "out",
     ).stdout
-    assert "within 4 m of 30 buildings" in said
+    assert "within 4 m of 40 buildings" in said
     areas = [row["area_m2"] for row in rows(tmp_path / "out/installations.parquet")]
     assert sorted(areas) == pytest.approx(sorted(h * w * PIXEL_M2 for *_, h, w in boxes), rel=1e-3)
 

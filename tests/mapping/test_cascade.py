@@ -5,8 +5,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from pscnn_ray.arrays import arrays_in, to_probabilities
-from pscnn_ray.mapping.cascade import Cascade
-from pscnn_ray.mapping.cells import boxes_around, cheapest_boxes
+from pscnn_ray.mapping.cascade import PROPOSAL_REACH_CELLS, Cascade
+from pscnn_ray.mapping.cells import boxes_around, cheapest_boxes, clusters
+from pscnn_ray.mapping.model import load_model, load_networks
 from pscnn_ray.method.views import north_up_view, unview, view
 from tests.support import painted, scene
 
@@ -52,6 +53,26 @@ def test_the_unet_sees_only_candidates_and_never_no_data():
     seen.clear()
     Cascade(counting, None, 0, 0.15)(pixels, np.ones_like(mask), STEPS)
     assert not seen
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_proposal_network_sees_only_the_searched_grounds_surroundings_and_answers_the_same(seed):
+    rng, seen, answers = np.random.default_rng(seed), [], []
+    ready = load_networks(load_model(), "int8", False, 1).cascade
+    pixels = rng.integers(256, size=(1024, 1024, 3), dtype=np.uint8)
+    searched = np.zeros((64, 64), bool)
+    searched[*rng.integers(64, size=(2, 8))] = True
+
+    def proposal(tiles):
+        seen.append(tiles[..., 0].size)
+        answers.append(ready.proposal(tiles)[0])
+        return answers[-1][None]
+
+    Cascade(ready.unet, proposal, np.inf, 0.2)._proposed(pixels, (16, 16), searched)
+    assert 0 < sum(seen) < 512**2 / 2
+    whole = ready.proposal(cv2.resize(pixels, (512, 512), interpolation=cv2.INTER_AREA)[None])[0]
+    for (box, own), answer in zip(clusters(searched, PROPOSAL_REACH_CELLS), answers, strict=True):
+        np.testing.assert_allclose(answer[own], whole[box.region()][own], atol=1e-4)
 
 
 def test_an_array_is_followed_into_skipped_pixels_but_none_is_looked_for_there():
