@@ -4,9 +4,8 @@ Each returns a Series that is indexed by the arrays, and leaves out those that b
 argument must be in a coordinate system of metres.
 """
 
-import geopandas
 import pandas as pd
-from geopandas import GeoDataFrame, GeoSeries
+from geopandas import GeoSeries
 
 # A roof shows up to this far from its building's footprint, unless the orthophoto is a true one.
 LEAN_M = 4
@@ -75,9 +74,8 @@ def pairs_of(
     one: GeoSeries, other: GeoSeries, predicate: str, distance: float | None = None
 ) -> pd.DataFrame:
     """Return the labels of the shapes that meet a predicate, in the columns `one` and `other`."""
-    frames = (GeoDataFrame(geometry=shapes.rename_axis(None)) for shapes in (one, other))
-    joined = geopandas.sjoin(*frames, predicate=predicate, distance=distance)
-    return pd.DataFrame({"one": joined.index, "other": joined["index_right"].to_numpy()})
+    first, second = other.sindex.query(one, predicate, sort=True, distance=distance)
+    return pd.DataFrame({"one": one.index[first], "other": other.index[second]})
 
 
 def _best(pairs: pd.DataFrame) -> pd.Series:

@@ -58,9 +58,7 @@ class Comparison:
 
     def _images(self) -> pd.Series:
         """Name the image that each feature lies on. If there is just one, a new feature needn't."""
-        paths = {source.path for source in self.about.sources if not source.grid.crs} | set(
-            self.written["world"]
-        )
+        paths = {*self.about.unplaced, *self.written["world"]}
         named = self.features["source"]
         if len(paths) == 1:
             return named.where(named.isin(paths), paths.pop())

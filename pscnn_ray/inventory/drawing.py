@@ -71,4 +71,4 @@ def world_of(inventory: Inventory, source: str | None) -> str:
             f"{source or inventory.stored.out}: doesn't name one image of the map (give as `source` the "
             "one that the outline is on, as candidates.parquet has it)"
         )
-    return EARTH if about.by_path[source].source.grid.crs else source
+    return source if source in about.unplaced else EARTH

@@ -43,32 +43,33 @@ class Edited(NamedTuple):
     columns: GeoDataFrame | None
     is_latest: bool
 
+    def announce(self, console: Console) -> None:
+        """Say how many corrections of each kind the file has, if any."""
+        deleted, drawn, withdrawn = (
+            {own.id for own in self.corrections if own.answer == kind}
+            for kind in (DELETED, DRAWN, WITHDRAWN)
+        )
+        kinds = {
+            "deleted": deleted - drawn,
+            "reshaped": deleted & drawn,
+            "added": drawn - deleted,
+            "undone": withdrawn - deleted - drawn,
+        }
+        if counts := ", ".join(f"{len(ids):,} {kind}" for kind, ids in kinds.items() if ids):
+            total = counted(len(deleted | drawn | withdrawn), "correction")
+            console.say(f"Took {total} ({counts}) from {self.path}")
+
 
 def take_edits(stored: Parts, about: About, console: Console) -> bool:
     """Add the edits to the log and say so. Return whether any GeoPackage is out of date."""
     log = Log(stored.out)
     edited = find_edits(stored, about, log.read(), console)
-    for path, corrections, columns, is_latest in edited:
-        if columns is not None:
-            OwnColumns(stored.out).update(columns, is_latest)
-        if corrections:
-            log.append(with_looks(about, corrections))
-            console.say(f"Took {described(corrections)} from {path}")
+    for own in edited:
+        if own.columns is not None:
+            OwnColumns(stored.out).update(own.columns, own.is_latest)
+        log.append(with_looks(about, own.corrections))
+        own.announce(console)
     return not all(own.is_latest for own in edited)
-
-
-def described(corrections: Sequence[Correction]) -> str:
-    """Count corrections in words, by what they did."""
-    deleted, drawn = ({own.id for own in corrections if own.answer == kind} for kind in (DELETED, DRAWN))
-    undone = {own.id for own in corrections if own.answer == WITHDRAWN} - deleted - drawn
-    kinds = {
-        "deleted": deleted - drawn,
-        "reshaped": deleted & drawn,
-        "added": drawn - deleted,
-        "undone": undone,
-    }
-    counts = ", ".join(f"{len(ids):,} {kind}" for kind, ids in kinds.items() if ids)
-    return f"{counted(len(deleted | drawn | undone), 'correction')} ({counts})"
 
 
 def changed_geopackages(folder: str) -> list[str]:

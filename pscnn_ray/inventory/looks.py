@@ -89,7 +89,7 @@ class Matches:
     def _by_look(self, correction: Correction) -> str | None:
         """Find the file that looks the same. With no georeference or no look, its name counts too."""
         if correction.units == "pixels":
-            sources = [source for source in self.about.sources if not source.grid.crs]
+            sources = list(self.about.unplaced.values())
         else:
             sources = self.about.mosaic.under(correction.place.representative_point())
         if correction.units == "pixels" or not correction.look:

@@ -31,8 +31,7 @@ def outlines_of(
 ) -> GeoDataFrame:
     """Make a table of outlines from columns, which include `id` and `source`, and shapes."""
     frame = pd.DataFrame(columns).reset_index(drop=True).astype({"id": str, "source": str})
-    unplaced = [source.path for source in about.sources if not source.grid.crs]
-    frame["world"] = frame["source"].where(frame["source"].isin(unplaced), EARTH)
+    frame["world"] = frame["source"].where(frame["source"].isin(about.unplaced.keys()), EARTH)
     return GeoDataFrame(frame, geometry=geopandas.array.from_shapely(shapes), crs=about.crs)
 
 

@@ -11,7 +11,7 @@ from pscnn_ray import __version__, files
 from pscnn_ray.errors import InputError, counted
 from pscnn_ray.inventory.cautions import cautions_of
 from pscnn_ray.inventory.editions import EDITION, Editions
-from pscnn_ray.inventory.edits import changed_geopackages, described, find_edits, take_edits
+from pscnn_ray.inventory.edits import changed_geopackages, find_edits, take_edits
 from pscnn_ray.inventory.finished import FinishedMap
 from pscnn_ray.inventory.inventory import Inventory, totals_of
 from pscnn_ray.inventory.log import VERDICTS, Log
@@ -24,7 +24,7 @@ from pscnn_ray.mapping.options import MapOptions
 from pscnn_ray.runtime.cluster import Cluster
 from pscnn_ray.runtime.console import Console
 from pscnn_ray.store.lock import locked
-from pscnn_ray.store.migrations.maps import has_candidates, keep_review, recipe_of_estimate
+from pscnn_ray.store.migrations.maps import has_candidates, keep_review
 from pscnn_ray.store.output import Output, recorded
 from pscnn_ray.store.versions import read_versioned, write_versioned
 
@@ -69,8 +69,6 @@ def write_results(
         if take_edits(finished.stored, finished.about, console):
             output.outdate([tables])
         depend_on_corrections(output)
-    if finished.about.is_mixed:
-        output.depend(tables, {"totals": "of every file"})
 
     if not (output.done(masks) and output.done(tables)):
         inventory = finished.inventory(Log(folder).read() if takes_corrections else [], options)
@@ -109,9 +107,8 @@ def as_corrected(finished: FinishedMap, console: Console) -> Inventory:
     log = Log(finished.folder).read()
     if has_candidates(finished.stored):
         for edited in find_edits(finished.stored, finished.about, log, console):
-            if edited.corrections:
-                console.say(f"Took {described(edited.corrections)} from {edited.path}")
-                log += edited.corrections
+            log += edited.corrections
+            edited.announce(console)
     inventory = finished.inventory(log, finished.options)
     warn_of_left_out(console, inventory.left_out)
     return inventory
@@ -147,9 +144,7 @@ def needs_no_rewrite(folder: str) -> bool:
     if not stages.keys() >= {"about", "masks", "tables"} or not stages["about"].recipe:
         return False
     wanted = candidates_recipe(stages["about"]) | {"answers": ""}
-    is_mixed = "in_pixels" in read_versioned(f"{folder}/summary.json")
-    is_counted = "totals" in (stages["tables"].recipe or {}) or not is_mixed
-    return is_counted and all(
+    return all(
         stages[name].written and (stages[name].recipe or {}).items() >= wanted.items()
         for name in ("masks", "tables")
     )
@@ -162,8 +157,7 @@ def _answers(folder: str) -> dict[str, str]:
 def _recipe_of_tables(folder: str) -> dict[str, str]:
     """Return what the tables depend on of the user's work."""
     own_columns = "".join(files.checksums([OwnColumns(folder).path]).values())
-    recipe = _answers(folder) | recipe_of_estimate(folder)
-    return recipe | {"own columns": own_columns} if own_columns else recipe
+    return _answers(folder) | ({"own columns": own_columns} if own_columns else {})
 
 
 def _replace_masks(

@@ -37,8 +37,7 @@ def result_stages(
     `write_results` fills in the digest of the answers, once it has taken the GeoPackage's edits.
     """
     of_masks = candidates_recipe(about) | {"options.min_score": options.min_score, "answers": ""}
-    chosen = options.model_dump(exclude=None if options.kwh_per_kwp else {"kwh_per_kwp"})
-    of_tables = of_masks | {f"options.{key}": value for key, value in chosen.items()}
+    of_tables = of_masks | {f"options.{key}": value for key, value in options.model_dump().items()}
     masks = [f"{folder}/{name}.tif" for folder in raster_folders(options) for name in names]
     tables = [f"{LAYER}{end}.{suffix}" for end in ENDINGS for suffix in options.suffixes]
     tables += [f"candidates{end}.parquet" for end in ENDINGS]

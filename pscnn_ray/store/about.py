@@ -66,9 +66,14 @@ class About(BaseModel):
         return Mosaic(self.sources)
 
     @property
+    def unplaced(self) -> dict[str, Source]:
+        """The files with no georeference, by their paths."""
+        return {source.path: source for source in self.sources if not source.grid.crs}
+
+    @property
     def is_mixed(self) -> bool:
         """Whether some of the files have a georeference and others have none."""
-        return bool(self.crs) and not all(source.grid.crs for source in self.sources)
+        return bool(self.crs and self.unplaced)
 
     def changed_files(self, sources: Collection[str] | None = None) -> dict[str, str]:
         """Say which files behind some sources, or all, "moved" or "changed" since they were mapped."""

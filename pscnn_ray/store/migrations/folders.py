@@ -43,7 +43,22 @@ def recorded_as_it_is(ledger: str) -> tuple[str | None, Stages]:
     stages = {name: Stage(**record) for name, record in marker.get("stages", {}).items()}
     for stage in stages.values():
         (stage.recipe or {}).pop("use of a verifier", None)  # A part of version 2's recipes.
+    if version == 2:
+        _upgrade_tables(ledger.rpartition("/")[0], stages)
     return marker.get("command"), stages
+
+
+def _upgrade_tables(folder: str, stages: Stages) -> None:
+    """Keep a map's tables of before version 3, unless they would now be written otherwise.
+
+    Their totals left out the files with no georeference, and their estimate didn't say what it lacks.
+    """
+    for name, stage in stages.items():
+        path = f"{folder}/{name.removesuffix('tables')}summary.json"
+        if name.endswith("tables") and stage.recipe and files.exists(path):
+            summary = read_versioned(path)
+            is_outdated = "in_pixels" in summary or summary.get("estimate")
+            stage.recipe = None if is_outdated else stage.recipe | {"options.kwh_per_kwp": None}
 
 
 def read_ledger(
@@ -54,6 +69,7 @@ def read_ledger(
     if version == 1:
         folder = ledger.rpartition("/")[0]
         command, records = former.records(folder, marker, plan)
+        _upgrade_tables(folder, records)
         return command, records, partial(former.upgrade, folder, records)
     named, records = recorded_as_it_is(ledger)
     return named or former.command, records, None

@@ -96,11 +96,6 @@ def estimate_without_squares(folder: str, imagery_km2: float) -> dict[str, Any]:
     }
 
 
-def recipe_of_estimate(folder: str) -> dict[str, str]:
-    """Tables with an estimate of version 2 are out of date until they say what it leaves out."""
-    return {"estimate of version 2": "marked"} if _estimate_of_version_2(folder) else {}
-
-
 def _estimate_of_version_2(folder: str) -> dict[str, Any]:
     if files.exists(path := f"{folder}/samples/estimate.json"):
         return read_versioned(path)
