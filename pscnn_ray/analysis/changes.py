@@ -15,10 +15,10 @@ from pscnn_ray.arrays import Array
 from pscnn_ray.imagery.grid import LON_LAT, moved
 from pscnn_ray.imagery.mosaic import Frame, Mosaic
 from pscnn_ray.inventory.inventory import Inventory
-from pscnn_ray.inventory.log import CHECKED, DELETED, DRAWN, NO, YES
+from pscnn_ray.inventory.log import CHECKED, DELETED, NO
 from pscnn_ray.inventory.outlines import EARTH
 from pscnn_ray.mapping.pieces import groups_of
-from pscnn_ray.method.likeness import CELL_M, likeness, shift_between
+from pscnn_ray.method.likeness import CELL_M, Likeness, likeness, shift_between
 from pscnn_ray.runtime.prefetch import read_ahead
 
 REAL_CHANGES = ("new", "removed", "grown", "shrunk")
@@ -28,10 +28,13 @@ CHANGES = (*REAL_CHANGES, "same", "uncertain", "not_imaged", "no_array")
 MATCH_M = 1.0
 MOST_SHIFT_M = 8
 SHIFT_PLACES, SHIFT_SIDE_M = 32, 76.8
-# A likeness between these is uncertain.
-ABSENT, PRESENT = 0.35, 0.6
-# The verifier is seldom wrong about a candidate with this score.
-SURE_SCORE = 0.95
+# How well the edges of an unchanged array agree depends on the two flights. So an array is there if its
+# edges reach this share of the agreement that nine in ten of the arrays on both maps have.
+SHARE_OF_AGREEMENT, MOST_PAIRS = 0.7, 128
+# With fewer arrays on both maps than this, the least agreement is that of two fairly different flights.
+FEWEST_PAIRS, FAIR_AGREEMENT = 10, 0.35
+# Edges that agree leave it uncertain, if less than this share of the array's contrast is there.
+LEAST_CONTRAST = 0.4
 # An array has grown or shrunk only if one year's is this many times as large, and larger by this much.
 GROWTH, LEAST_GROWTH_M2 = 1.4, 8
 # The other survey must cover this share of an array.
@@ -125,29 +128,31 @@ def compare_years(earlier: Year, later: Year) -> tuple[int, Iterator[Change]]:
         [earlier.arrays.set_geometry(earlier.arrays.translate(*-earlier.shift)), later.arrays]
     )
     shapes, areas, ids = (arrays[name].to_numpy() for name in ("geometry", "area_m2", "id"))
-    is_sure = (arrays["verdict"].isin([YES, DRAWN]) | (arrays["score"] >= SURE_SCORE)).to_numpy()
     first_later = len(earlier.arrays)
+    groups = _matched(shapes, first_later)
+    in_both = [max(group) for group in groups if min(group) < first_later <= max(group)]
+    least_agreement = _least_agreement(shapes[in_both], later, earlier)
+    look_back = Search(later, earlier, least_agreement)
+    look_ahead = Search(earlier, later, least_agreement)
 
     def judge(group: Sequence[int]) -> Change:
         before, after = [n for n in group if n < first_later], [n for n in group if n >= first_later]
         old, new = shapely.union_all(shapes[before]), shapely.union_all(shapes[after])
         old_m2, new_m2 = float(areas[before].sum()), float(areas[after].sum())
-        sure = is_sure[group].all()
         if not before:
-            change = _look_for(new, later, earlier, "new", sure)
+            change = look_back.for_array(new, "new")
         elif not after:
-            change = _look_for(old, earlier, later, "removed", sure)
+            change = look_ahead.for_array(old, "removed")
         elif _is_much_larger(new_m2, old_m2):
-            change = _look_for_part(new, old, later, earlier, "grown")
+            change = look_back.for_part(new, old, "grown")
         elif _is_much_larger(old_m2, new_m2):
-            change = _look_for_part(old, new, earlier, later, "shrunk")
+            change = look_ahead.for_part(old, new, "shrunk")
         else:
             change = "same"
         name = "change-" + files.digest([sorted(ids[before]), sorted(ids[after])])[:16]
         # Where it has shrunk, the earlier outline shows all that is in question.
         return Change(name, change, old if change == "shrunk" or not after else new, old_m2, new_m2)
 
-    groups = _matched(shapes, first_later)
     return len(groups), read_ahead(judge, groups, 4)
 
 
@@ -165,34 +170,50 @@ def _is_much_larger(area_m2: float, other_m2: float) -> bool:
     return area_m2 > max(GROWTH * other_m2, other_m2 + LEAST_GROWTH_M2)
 
 
-def _look_for_part(
-    larger: shapely.Geometry, smaller: shapely.Geometry, own: Year, other: Year, if_absent: str
-) -> str:
-    """Look for the part of an array that only one year's outline has."""
-    part = larger.difference(smaller.buffer(MATCH_M / 2))
-    return _look_for(part, own, other, if_absent, False) if part.area > LEAST_GROWTH_M2 / 2 else "same"
-
-
-def _look_for(place: shapely.Geometry, own: Year, other: Year, if_absent: str, is_sure: bool) -> str:
-    """Say what became of an array that only its `own` year's map has, by the `other` year's evidence.
-
-    There are three witnesses: that year's imagery, its model, and the person who reviewed it.
-    `is_sure` says that the array is beyond doubt in its own year.
-    """
-    there = other.own(place)
-    if shares_covered(other.ground, np.array([there]))[0] < IMAGED:
-        return "not_imaged"
+def _likeness(place: shapely.Geometry, own: Year, other: Year) -> Likeness:
     side_m = side_of(place)
     frame, theirs = (year.frame(place, side_m, round(side_m / CELL_M)) for year in (own, other))
     outline = rasterize([own.in_frame(place, frame)], (frame.side, frame.side)) > 0
-    alike = likeness(own.mosaic.picture(frame), other.mosaic.picture(theirs), outline)
-    if _share_under(there, other.denied) > 1 / 2:
-        # If both years look alike, one of them is wrong about it.
-        return "uncertain" if alike >= PRESENT else if_absent
-    if alike >= PRESENT:
-        return "same"
-    # The other year's U-Net has looked there too, and may have seen what its verifier then dropped.
-    is_doubted = _share_under(there, other.rejected) > 1 / 4
-    # A black array on a dark roof changes the picture little. Then the two models' word decides.
-    is_absent = alike < ABSENT or (is_sure and alike < PRESENT)
-    return if_absent if is_absent and not is_doubted else "uncertain"
+    return likeness(own.mosaic.picture(frame), other.mosaic.picture(theirs), outline)
+
+
+def _least_agreement(in_both: Array, own: Year, other: Year) -> float:
+    """Return how well an array's edges must agree to be there, from the arrays that both maps have."""
+    some = np.random.default_rng(0).permutation(in_both)[:MOST_PAIRS]
+    edges = np.array(list(read_ahead(lambda place: _likeness(place, own, other).edges, some, 4)))
+    edges = edges[~np.isnan(edges)]
+    if len(edges) < FEWEST_PAIRS:
+        return FAIR_AGREEMENT
+    return float(SHARE_OF_AGREEMENT * np.quantile(edges, 0.1))
+
+
+class Search(NamedTuple):
+    """What only its `own` year's map has is looked for in the `other` year.
+
+    There are three witnesses: that year's imagery, its model, and the person who reviewed it.
+    """
+
+    own: Year
+    other: Year
+    least_agreement: float
+
+    def for_part(self, larger: shapely.Geometry, smaller: shapely.Geometry, if_absent: str) -> str:
+        """Say what became of the part of an array that only one year's outline has."""
+        part = larger.difference(smaller.buffer(MATCH_M / 2))
+        return self.for_array(part, if_absent) if part.area > LEAST_GROWTH_M2 / 2 else "same"
+
+    def for_array(self, place: shapely.Geometry, if_absent: str) -> str:
+        """Say what became of an array."""
+        there = self.other.own(place)
+        if shares_covered(self.other.ground, np.array([there]))[0] < IMAGED:
+            return "not_imaged"
+        alike = _likeness(place, self.own, self.other)
+        if _share_under(there, self.other.denied) > 1 / 2:
+            # If both years look alike, one of them is wrong about it.
+            return "uncertain" if alike.edges >= self.least_agreement else if_absent
+        if alike.edges >= self.least_agreement:
+            # Without its contrast, it is an array in the sun's glare, or the roof that one now fills.
+            return "same" if alike.contrast >= LEAST_CONTRAST else "uncertain"
+        # The other year's U-Net has looked there too, and may have seen what its verifier then dropped.
+        is_doubted = _share_under(there, self.other.rejected) > 1 / 4
+        return "uncertain" if is_doubted or np.isnan(alike.edges) else if_absent

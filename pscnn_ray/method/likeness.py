@@ -1,4 +1,10 @@
-"""This file judges whether another year's picture shows the same array, whatever its light and shift."""
+"""This file judges whether another year's picture shows the same array, whatever its light and shift.
+
+Panels change their brightness with the sun's angle, and may be darker than their roof in one year and
+lighter in the next. So the first witness is the direction of edges, whichever side of them is dark.
+"""
+
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -9,17 +15,28 @@ from pscnn_ray.arrays import Array
 CELL_M = 0.3
 # An array may lie this far off even after the surveys are aligned, as roofs lean another way in each.
 SHIFT_M = 2.4
-# An array is compared with a rim of this width.
-RIM_M = 1.2
-# A contrast or a pattern that is weaker than this, of 255, tells nothing.
+# An array's own edges lie within the first distance of its outline. Its contrast is with a rim of the
+# second width. The pictures are fitted on the third, or any straight edge nearby would pass for it.
+EDGE_M, RIM_M, ROOF_M = 0.6, 1.2, 2.4
+# A contrast that is weaker than this, of 255, tells nothing.
 NOISE = 5.0
+# The same holds for an edge whose slope, from cell to cell, is under this share of the picture's spread.
+FAINT_SLOPE = 0.06
+# No panel has this much more red than blue, of 255, while a tiled roof has.
+TILE_RED = 15
 
 
-def likeness(own: Array, other: Array, outline: Array) -> float:
-    """Return about 1 if `other` shows what `own` has in the outline, and about 0 if it shows none of it.
+class Likeness(NamedTuple):
+    """How much of an array another picture shows. Each measure is about 1 for all, and 0 for none."""
 
-    That is the mean of two measures: how much of the array's contrast with its rim is there, and how
-    alike the two patterns are. It is NaN where the pictures don't show enough to tell.
+    # This says how well the directions of the edges agree, along the array's outline and inside it.
+    edges: float
+    # This is how much of the array's contrast with its rim is there.
+    contrast: float
+
+
+def likeness(own: Array, other: Array, outline: Array) -> Likeness:
+    """Compare an array with the same ground in another year. NaN means that too little of it shows.
 
     Args:
         own: The picture with the array, as RGBA shaped (H, W, 4), in cells of `CELL_M`.
@@ -27,24 +44,28 @@ def likeness(own: Array, other: Array, outline: Array) -> float:
         outline: The array's mask, shaped (H, W).
     """
     seen = (own[..., 3] > 0) & (other[..., 3] > 0)
-    if not (outline & seen).any():
-        return np.nan
-    ours, theirs = (cv2.GaussianBlur(p[..., :3].astype(np.float32), (0, 0), 0.8) for p in (own, other))
-    contrast_ratio = (ours[seen].std() + 1) / (theirs[seen].std() + 1)
-    theirs = (theirs - theirs[seen].mean(0)) * contrast_ratio + ours[seen].mean(0)
-    inside = outline & seen
-    near = _widened(outline, RIM_M) & seen
-    theirs = _aligned(ours, theirs, _widened(outline, 4 * RIM_M) & seen & ~outline)
-    rim = near & ~inside
-    if not rim.any():
-        return np.nan
-    contrast, other_contrast = (
+    inside, rim = outline & seen, _widened(outline, RIM_M) & ~outline & seen
+    if not inside.any() or not rim.any():
+        return Likeness(np.nan, np.nan)
+    ours, theirs = (picture[..., :3].astype(np.float32) for picture in (own, other))
+    spread = ours[seen].std() + 1
+    theirs = (theirs - theirs[seen].mean(0)) * spread / (theirs[seen].std() + 1) + ours[seen].mean(0)
+    our_edges, their_edges = (_directions(image / spread, seen) for image in (ours, theirs))
+    shift = _best_shift(our_edges * _widened(outline, ROOF_M)[..., None], their_edges)
+    theirs, their_edges = (np.roll(image, shift, (0, 1)) for image in (theirs, their_edges))
+
+    one, another = (edges[_widened(outline, EDGE_M)] for edges in (our_edges, their_edges))
+    agreement = np.sum(one * another) / np.sqrt(np.sum(one**2) * np.sum(another**2) + 1e-6)
+    # An array that fills a roof has the edges that the bare roof had. Then the tiles' colour tells.
+    our_red, their_red = (image[inside].mean(0) @ [1, 0, -1] for image in (ours, theirs))
+    redder = max(their_red - max(our_red, 0), 0)
+    agreement *= np.exp(-((redder / TILE_RED) ** 2))
+
+    contrast, their_contrast = (
         image[inside].mean(0) - np.median(image[rim], 0) for image in (ours, theirs)
     )
-    kept = (contrast @ other_contrast + NOISE**2 / 2) / (contrast @ contrast + NOISE**2)
-    one, another = (image[near] - image[near].mean(0) for image in (ours, theirs))
-    alike = np.sum(one * another) / max(np.sum(one**2), np.sum(another**2), 1e-6)
-    return float((np.clip(kept, 0, 1) + np.clip(alike, 0, 1)) / 2)
+    kept = (contrast @ their_contrast + NOISE**2 / 2) / (contrast @ contrast + NOISE**2)
+    return Likeness(float(agreement), float(kept))
 
 
 def shift_between(own: Array, other: Array) -> tuple[Array, float]:
@@ -58,16 +79,27 @@ def shift_between(own: Array, other: Array) -> tuple[Array, float]:
     return np.array(shift), response
 
 
+def _directions(image: Array, seen: Array) -> Array:
+    """Return (cos 2θ, sin 2θ) of the edge at each cell, shaped (H, W, 2). Flat ground gives 0.
+
+    Twice the angle is the same from dark to light as from light to dark.
+    """
+    smooth = cv2.GaussianBlur(image.astype(np.float32), (0, 0), 0.8)
+    across, down = cv2.Sobel(smooth, -1, 1, 0, scale=1 / 8), cv2.Sobel(smooth, -1, 0, 1, scale=1 / 8)
+    strength = np.sum(across**2 + down**2, 2, keepdims=True) + FAINT_SLOPE**2
+    directions = np.dstack([np.sum(across**2 - down**2, 2), np.sum(2 * across * down, 2)]) / strength
+    directions[_widened(~seen, EDGE_M)] = 0  # Where the imagery ends is no edge on the ground.
+    return np.asarray(directions, np.float32)
+
+
+def _best_shift(ours: Array, theirs: Array) -> tuple[int, int]:
+    """Return the rows and columns by which to move their edges, so that those fit ours best."""
+    most = round(SHIFT_M / CELL_M)
+    padded = np.pad(theirs, ((most, most), (most, most), (0, 0)))
+    row, column = divmod(int(cv2.matchTemplate(padded, ours, cv2.TM_CCORR).argmax()), 2 * most + 1)
+    return most - row, most - column
+
+
 def _widened(mask: Array, metres: float) -> Array:
     side = 2 * round(metres / CELL_M) + 1
     return cv2.dilate(mask.view(np.uint8), np.ones((side, side), np.uint8)) > 0
-
-
-def _aligned(ours: Array, theirs: Array, around: Array) -> Array:
-    """Move `theirs` to fit the array's surroundings. Fitted to the array, any dark thing would pass."""
-    most = round(SHIFT_M / CELL_M)
-    padded = cv2.copyMakeBorder(theirs, *(most,) * 4, cv2.BORDER_REPLICATE)
-    errors = cv2.matchTemplate(padded, ours, cv2.TM_SQDIFF, mask=around.astype(np.float32))
-    distance = np.hypot(*np.mgrid[-most : most + 1, -most : most + 1]) / most
-    row, column = np.unravel_index((errors * (1 + 0.2 * distance) + distance).argmin(), errors.shape)
-    return np.asarray(padded[row : row + len(ours), column : column + ours.shape[1]])

@@ -21,6 +21,7 @@ def test_each_kind_of_change_under_a_shift_and_other_light(model, page, tmp_path
     paint(later, 2, BLUE, more=14)
     paint(later, 3, (30, 50, 120))
     paint(earlier, 3, (30, 50, 85))  # It is there, but the model misses it.
+    paint(earlier, 4, (215, 220, 225))  # It is there, in the sun's glare.
     images = (0.9 * earlier[:, :320]).astype(np.uint8), later
     for name, image, east in zip(("earlier", "later"), images, (3.0, 0), strict=True):
         path = save(tmp_path / f"{name}.tif", image, Affine.translation(east, 0) @ NORTH_UP)
@@ -37,14 +38,14 @@ def test_each_kind_of_change_under_a_shift_and_other_light(model, page, tmp_path
         "removed",
         "grown",
         "same",
-        "same",
+        "uncertain",
         "not_imaged",
         *(["same"] * 5 + ["not_imaged"]) * 2,
     ]
     assert summary["shift_m"] == pytest.approx(3, abs=0.2)
     assert len(geopandas.read_file(tmp_path / "out/changes.gpkg")) == len(frame) == len(boxes)
     page.goto((tmp_path / "out/report.html").as_uri())
-    assert page.locator(".strip img").count() == 6
+    assert page.locator(".strip img").count() == 8
 
 
 def test_maps_of_other_places_and_a_map_as_the_output_are_refused(city, model, tmp_path):
