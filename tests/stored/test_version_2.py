@@ -13,6 +13,7 @@ import pytest
 
 from pscnn_ray import load_model, map_images, open_review, totals
 from pscnn_ray.mapping import blocks
+from pscnn_ray.store.output import recorded
 from tests.support import check_a_round, edit_json, load, pscnn, read_json, rows, snapshot
 
 HOME = Path("/tmp/pscnn-version-2")
@@ -67,6 +68,15 @@ def test_a_reviewed_map_keeps_its_answers_its_estimate_and_its_power():
     for key in ("answers", "area_m2", "capacity_kwp"):
         assert after[key] == pytest.approx(before[key])
     assert_has_saved_estimate(after, before)
+
+
+def test_tables_are_written_again_only_if_their_totals_left_out_files_with_no_georeference():
+    ledger = (HOME / "taught/pscnn.json").read_bytes()
+    edit_json(HOME / "taught/summary.json", estimate=None)
+    assert recorded("taught")[1]["tables"].recipe
+    edit_json(HOME / "taught/summary.json", in_pixels={"installations": 1})
+    assert recorded("taught")[1]["tables"].recipe is None
+    assert (HOME / "taught/pscnn.json").read_bytes() == ledger
 
 
 def test_a_partly_reviewed_map_keeps_what_teaching_kept_its_checks_and_its_marks():
