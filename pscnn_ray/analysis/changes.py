@@ -208,12 +208,14 @@ class Search(NamedTuple):
         if shares_covered(self.other.ground, np.array([there]))[0] < IMAGED:
             return "not_imaged"
         alike = _likeness(place, self.own, self.other)
+        has_its_edges = alike.edges >= self.least_agreement
+        looks_alike = has_its_edges and alike.contrast >= LEAST_CONTRAST
         if _share_under(there, self.other.denied) > 1 / 2:
             # If both years look alike, one of them is wrong about it.
-            return "uncertain" if alike.edges >= self.least_agreement else if_absent
-        if alike.edges >= self.least_agreement:
+            return "uncertain" if looks_alike else if_absent
+        if has_its_edges:
             # Without its contrast, it is an array in the sun's glare, or the roof that one now fills.
-            return "same" if alike.contrast >= LEAST_CONTRAST else "uncertain"
+            return "same" if looks_alike else "uncertain"
         # The other year's U-Net has looked there too, and may have seen what its verifier then dropped.
         is_doubted = _share_under(there, self.other.rejected) > 1 / 4
         return "uncertain" if is_doubted or np.isnan(alike.edges) else if_absent

@@ -83,8 +83,9 @@ class Cascade:
         if not self.proposal:
             return searched
         logits = np.full(searched.shape, -np.inf, np.float32)
-        # Ground far from any that is searched is left out, but on a GPU, where each shape costs more.
-        for box, own in clusters(searched | self.few_shapes, PROPOSAL_REACH_CELLS):
+        # A CPU leaves out the ground far from what is searched. A GPU keeps to few shapes, so sees all.
+        wanted = np.ones_like(searched) if self.few_shapes else searched
+        for box, own in clusters(wanted, PROPOSAL_REACH_CELLS):
             answer = self.proposal(_for_proposals(pixels[box.region(cell)], cell)[None])[0]
             logits[box.region()][own] = answer[own]
         passed: Array = searched & (logits > self.proposal_cut)

@@ -75,6 +75,24 @@ def test_yes_in_one_year_and_no_in_the_other_is_never_the_same(years, tmp_path):
     assert years().iloc[-1][["change", "earlier_area_m2"]].tolist() == ["uncertain", 0]
 
 
+def test_an_array_with_its_roofs_edges_is_new_once_a_person_has_denied_the_earlier_one(model, tmp_path):
+    later, _ = street(columns=4, rows=1)
+    earlier = later.copy()
+    later[16:48, :64] = earlier[16:48, :64] = GROUND
+    later[20:40, 20:50], earlier[20:40, 20:50] = BLUE, (215, 220, 225)
+    for name, image in (("earlier", earlier), ("later", later)):
+        map_images(save(tmp_path / f"{name}.tif", image), model=model, out=tmp_path / name)
+
+    def found():
+        changes(tmp_path / "earlier", tmp_path / "later", out=tmp_path / "out")
+        return written(tmp_path / "out")["change"][0]
+
+    assert found() == "uncertain"
+    review = open_review(tmp_path / "earlier")
+    review.answer({review.draw(on_ground(20, 20, 50, 40)): "no"})
+    assert found() == "new"
+
+
 def test_decisions_count_and_outlast_other_outlines(years, tmp_path):
     new, removed, shrunk, _ = years()["id"]
     review = open_review(tmp_path / "out")
